@@ -1,0 +1,156 @@
+"""Random problems, and slow, plain reference solutions that share no code with the product."""
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+
+from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem
+
+
+def random_plant(rng, n=None, radius=None, noisy=True):
+    n = n or int(rng.integers(1, 4))
+    m, p, q = rng.integers(1, 4, 3)
+    A = rng.normal(size=(n, n))
+    A *= (radius or rng.uniform(0.3, 1.2)) / abs(np.linalg.eigvals(A)).max()
+    noise = {"F": 0.1 * rng.normal(size=(n, 2)), "E": 0.1 * np.eye(p)} if noisy else {}
+    return LTISystem(
+        A,
+        rng.normal(size=(n, m)),
+        C=rng.normal(size=(p, n)),
+        H=rng.normal(size=(q, n)),
+        offset=rng.normal(size=n),
+        **noise,
+    )
+
+
+def random_abstraction(rng, **options):
+    """A small grid for a plant with coupled B that may be unstable, with few or many inputs."""
+    n = int(rng.integers(1, 4))
+    A = np.diag(rng.uniform(0.3, 1.15, n) * rng.choice([1, 1, -1], n))
+    A += rng.normal(size=(n, n)) * 0.1
+    B = np.eye(n) * 0.45 + rng.normal(size=(n, n)) * 0.1
+    plant = LTISystem(A, B, offset=rng.normal(size=n) * 0.05)
+    count = rng.choice([[5, 41], [3, 6], [2, 3]][n - 1])
+    inputs = Grid([-1] * n, [1] * n, 2 / (count - 1))
+    states = Grid([-1] * n, [1] * n, [0.05, 0.125, 0.25][n - 1])
+    return GridAbstraction(plant, states, inputs, **options)
+
+
+def random_box(rng, n, least, most):
+    centre, half = rng.uniform(-0.3, 0.3, n), rng.uniform(least, most, n)
+    return Box(centre - half, centre + half)
+
+
+def successor_sets(abstraction):
+    """For each cell, the successors under each enabled input, from the images of its corners."""
+    plant, grid = abstraction.system, abstraction.states
+    signs = np.array(list(itertools.product([-0.5, 0.5], repeat=grid.dimension)))
+    numbers = np.arange(len(grid)).reshape(grid.shape)
+    pushes = abstraction.input_points @ plant.B.T + plant.offset
+    moves = []
+    for centre in grid.points():
+        images = (centre + signs * grid.step) @ plant.A.T
+        low, high = (
+            np.floor((side + pushes - grid.lower) / grid.step + 0.5).astype(int)
+            for side in (images.min(axis=0), images.max(axis=0))
+        )
+        enabled = np.flatnonzero(((low >= 0) & (high < grid.shape)).all(axis=1))
+        moves.append(
+            {
+                int(u): set(numbers[tuple(map(slice, low[u], high[u] + 1))].ravel().tolist())
+                for u in enabled
+            }
+        )
+    return moves
+
+
+def cells_inside(grid, box):
+    centres, half = grid.points(), grid.step / 2
+    inside = ((centres - half >= box.lower) & (centres + half <= box.upper)).all(axis=1)
+    return set(np.flatnonzero(inside).tolist())
+
+
+def cells_clear_of(grid, box):
+    centres, half = grid.points(), grid.step / 2
+    clear = ((centres + half < box.lower) | (centres - half > box.upper)).any(axis=1)
+    return set(np.flatnonzero(clear).tolist())
+
+
+def pre(moves, target):
+    return {x for x, options in enumerate(moves) if any(s <= target for s in options.values())}
+
+
+def fixed_point(update, start):
+    while (following := update(start)) != start:
+        start = following
+    return start
+
+
+def always(moves, safe):
+    return fixed_point(lambda kept: safe & pre(moves, kept), safe)
+
+
+def until(moves, hold, goal):
+    """Each winning cell's least worst-case number of steps."""
+    steps = dict.fromkeys(goal, 0)
+    for time in itertools.count(1):
+        fresh = (hold & pre(moves, set(steps))) - set(steps)
+        if not fresh:
+            return steps
+        steps |= dict.fromkeys(fresh, time)
+
+
+def finally_always(moves, safe, good):
+    def grow(won):
+        leaving = pre(moves, won)
+        return fixed_point(lambda kept: safe & (leaving | (good & pre(moves, kept))), safe)
+
+    return fixed_point(grow, set())
+
+
+def random_system(rng, states=None, labels="ab", actions=2, blocking=True):
+    count = states or int(rng.integers(1, 7))
+    transitions = [
+        (source, int(rng.integers(actions)), int(rng.integers(count)))
+        for source in range(count)
+        for _ in range(rng.integers(0 if blocking and rng.random() < 0.3 else 1, 4))
+    ]
+    outputs = {state: labels[rng.integers(len(labels))] for state in range(count)}
+    return FiniteSystem(transitions, {0, int(rng.integers(count))}, outputs)
+
+
+def fractions(matrix):
+    return np.array([[Fraction(value) for value in row] for row in np.atleast_2d(matrix).tolist()])
+
+
+def semidefinite(matrix):
+    """Symmetric elimination in exact fractions."""
+    while len(matrix):
+        pivot, row = matrix[0, 0], matrix[0, 1:]
+        if pivot < 0 or (pivot == 0 and any(row)):
+            return False
+        matrix = matrix[1:, 1:] - (np.outer(row, row) / pivot if pivot else 0)
+    return True
+
+
+def error_moments(plant, K, L, mean, covariance, estimate, steps):
+    """The exact mean and covariance of (z - z_bar, u - u_bar), by moving (x, x_hat) themselves."""
+    A, B, C, n = plant.A, plant.B, plant.C, len(plant.A)
+    if K is None:
+        K, L = np.zeros(B.T.shape), np.zeros(C.T.shape)
+    joint = np.block([[A, -B @ K], [L @ C, A - B @ K - L @ C]])
+    noise, spread = np.zeros((2, 2 * n, 2 * n))
+    noise[:n, :n], noise[n:, n:] = plant.F @ plant.F.T, L @ plant.E @ plant.E.T @ L.T
+    spread[:n, :n] = covariance
+    centre = np.concatenate([np.subtract(mean, estimate), np.zeros(n)])
+    view = np.block([[plant.H, 0 * plant.H], [0 * K, -K]])
+    for _ in range(steps):
+        yield view @ centre, view @ spread @ view.T
+        centre, spread = joint @ centre, joint @ spread @ joint.T + noise
+
+
+def true_rms(plant, K, L, mean, covariance, estimate, steps):
+    q = len(plant.H)
+    moments = error_moments(plant, K, L, mean, covariance, estimate, steps)
+    return np.sqrt([abs(m[:q] @ m[:q] + np.trace(P[:q, :q])) for m, P in moments])

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from transys import Box, Polytope, Union
+
+
+def test_membership():
+    assert [0, 1e300] in Box([0, 0], [1, np.inf])
+    assert [-1e-300, 0] not in Box([0, 0], [1, np.inf])
+    assert (Box(0, 1) | Box(2, 3)).contains([[0.5], [1.5], [3]]).tolist() == [True, False, True]
+
+
+def test_polytopes_classify_plane_boxes_as_a_linear_program_does(rng):
+    normals, offsets = rng.normal(size=(4, 2)), rng.uniform(0.2, 1, 4)
+    polytope = Polytope(normals, offsets)
+    for _ in range(15):
+        lower = rng.uniform(-2, 2, 2)
+        upper = lower + rng.uniform(0, 1, 2)
+        meets = linprog([0, 0], normals, offsets, bounds=list(zip(lower, upper, strict=True)))
+        assert polytope.touches(lower, upper) == (meets.status == 0)
+        corners = [[a, b] for a in (lower[0], upper[0]) for b in (lower[1], upper[1])]
+        assert polytope.covers(lower, upper) == (corners @ normals.T <= offsets).all()
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Box([1], [0]), "lower"),
+        (lambda: Box([0], [1, 2]), "upper"),
+        (lambda: Box([np.nan], [1]), "lower"),
+        (lambda: Box([np.inf], [np.inf]), "empty"),
+        (lambda: Polytope([[0, 0]], [1]), "normals"),
+        (lambda: Union(Box(0, 1), Box([0, 0], [1, 1])), "dimension"),
+        (lambda: Union([0, 1]), "Region"),
+    ],
+)
+def test_bad_sets(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

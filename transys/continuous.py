@@ -1,0 +1,41 @@
+"""What systems with states in R^n have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .sets import Box
+from .system import Space, TransitionSystem
+from .validation import Array, frozen, vector
+
+
+class ContinuousSystem(TransitionSystem):
+    """A discrete-time system x' = next_state(x, u) with output z = Hx. It can be gridded."""
+
+    state_dimension: int
+    input_dimension: int
+
+    @abstractmethod
+    def next_state(self, x: Any, u: Any) -> Any:
+        """The next state, with no noise and no check of the arguments."""
+
+    @property
+    def output_matrix(self) -> Array:
+        """H."""
+        return frozen(np.eye(self.state_dimension))
+
+    def initial_states(self) -> Space:
+        return Box.everything(self.state_dimension)
+
+    def actions(self, state: Any) -> Space:
+        return Box.everything(self.input_dimension)
+
+    def successors(self, state: Any, action: Any) -> list[Array]:
+        x = vector("state", state, self.state_dimension)
+        return [self.next_state(x, vector("action", action, self.input_dimension))]
+
+    def output(self, state: Any) -> Array:
+        return self.output_matrix @ vector("state", state, self.state_dimension)

@@ -1,0 +1,222 @@
+"""Kernels for maps that send a cell and an action to a box of cells.
+
+``shape`` is a tuple, so that each dimension is compiled with its loops unrolled. A box is the
+inclusive range ``low..high`` of positions; along a periodic axis it may run past the end.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+Shape = tuple[int, ...]
+
+
+class BoxMap(NamedTuple):
+    """The box of cell i under action a: by a formula if ``table`` is empty, otherwise looked up.
+
+    Formula: ``floor(matrices[m] @ i + shifts[a] -+ radii[m])``, where m is a if there are several
+    matrices, and otherwise 0. Table: ``i + table[strides @ i, a]``, where a stride of 0 lets all
+    cells along an axis share their entries.
+    """
+
+    matrices: Any  # float64 (modes, n, n)
+    shifts: Any  # float64 (actions, n)
+    radii: Any  # float64 (modes, n)
+    table: Any  # int32 (entries, actions, 2, n)
+    strides: Any  # int64 (n,)
+    periodic: Any  # bool (n,)
+
+    @classmethod
+    def affine(cls, matrices: Any, shifts: Any, radii: Any) -> BoxMap:
+        """A map by formula, on a grid with no periodic axis."""
+        n = shifts.shape[1]
+        formula = (np.array(part, dtype=float, order="C") for part in (matrices, shifts, radii))
+        unused = np.zeros((0, 0, 2, n), np.int32), np.zeros(n, np.int64), np.zeros(n, bool)
+        return cls._make((*formula, *unused))
+
+    @classmethod
+    def tabled(cls, table: Any, strides: Any, periodic: Any) -> BoxMap:
+        """A map by table."""
+        unused = np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0))
+        return cls(*unused, table, np.array(strides, np.int64), np.array(periodic, bool))
+
+    @property
+    def actions(self) -> int:
+        """The number of actions."""
+        return max(len(self.shifts), self.table.shape[1])
+
+
+@njit(inline="always")
+def unravel(cell: int, shape: Shape, position: Any) -> None:
+    rest = np.uint32(cell)
+    for axis in range(len(shape) - 1, 0, -1):
+        above = np.uint32(rest // np.uint32(shape[axis]))
+        position[axis] = rest - above * shape[axis]
+        rest = above
+    position[0] = rest
+
+
+@njit(inline="always")
+def floor(value: float) -> int:
+    """Saturates, because the conversion of a huge float is undefined."""
+    return math.floor(min(max(value, -1e15), 1e15))
+
+
+@njit(inline="always")
+def _box(boxes: BoxMap, shape: Shape, position: Any, action: int, low: Any, high: Any) -> None:
+    n = len(shape)
+    if boxes.table.shape[0]:
+        entry = 0
+        for axis in range(n):
+            entry += boxes.strides[axis] * position[axis]
+        for axis in range(n):
+            low[axis] = position[axis] + boxes.table[entry, action, 0, axis]
+            high[axis] = position[axis] + boxes.table[entry, action, 1, axis]
+    else:
+        mode = action if boxes.matrices.shape[0] > 1 else 0
+        for axis in range(n):
+            centre = 0.0
+            for other in range(n):
+                centre += boxes.matrices[mode, axis, other] * position[other]
+            centre += boxes.shifts[action, axis]
+            low[axis] = floor(centre - boxes.radii[mode, axis])
+            high[axis] = floor(centre + boxes.radii[mode, axis])
+
+
+@njit(inline="always")
+def _on_grid(shape: Shape, periodic: Any, low: Any, high: Any) -> bool:
+    """Whether the box stays on the grid. Moves its start into the first period."""
+    inside = True
+    for axis in range(len(shape)):
+        if low[axis] < 0 or high[axis] >= shape[axis]:
+            if periodic[axis]:
+                span = min(high[axis] - low[axis], shape[axis] - 1)
+                low[axis] %= shape[axis]
+                high[axis] = low[axis] + span
+            else:
+                inside = False
+    return inside
+
+
+@njit(inline="always")
+def _ravel(shape: Shape, position: Any) -> int:
+    cell = 0
+    for axis in range(len(shape)):
+        along = position[axis]
+        cell = cell * shape[axis] + (along if along < shape[axis] else along - shape[axis])
+    return cell
+
+
+@njit(inline="always")
+def _rewind(shape: Shape, low: Any, cursor: Any) -> None:
+    for axis in range(len(shape)):
+        cursor[axis] = low[axis]
+
+
+@njit(inline="always")
+def _advance(axes: int, low: Any, high: Any, cursor: Any) -> bool:
+    """Step ``cursor`` through the first ``axes`` axes of the box; false after the last position."""
+    axis = axes - 1
+    while axis >= 0 and cursor[axis] == high[axis]:
+        cursor[axis] = low[axis]
+        axis -= 1
+    if axis >= 0:
+        cursor[axis] += 1
+    return axis >= 0
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def first_fit(boxes: BoxMap, shape: Shape, target: Any, cells: Any, chosen: Any) -> None:
+    """For each cell, the first action whose box lies in ``target``, or -1."""
+    n = len(shape)
+    position, low, high, cursor = (
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+    )
+    actions = max(boxes.shifts.shape[0], boxes.table.shape[1])
+    for item in range(cells.size):
+        unravel(cells[item], shape, position)
+        chosen[item] = -1
+        for action in range(actions):
+            _box(boxes, shape, position, action, low, high)
+            if not _on_grid(shape, boxes.periodic, low, high) or not target[_ravel(shape, high)]:
+                continue
+            _rewind(shape, low, cursor)
+            fits = target[_ravel(shape, cursor)]
+            while fits and _advance(n, low, high, cursor):
+                fits = target[_ravel(shape, cursor)]
+            if fits:
+                chosen[item] = action
+                break
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def covered(boxes: BoxMap, shape: Shape, cells: Any, seen: Any, found: Any) -> int:
+    """List in ``found`` the cells in any box of any of ``cells``, and return their number.
+
+    ``seen`` is all false before and after. Boxes are cut off at the edge of the grid.
+    """
+    n = len(shape)
+    position, low, high, cursor = (
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+    )
+    count, length = 0, shape[n - 1]
+    for item in range(cells.size):
+        unravel(cells[item], shape, position)
+        for action in range(max(boxes.shifts.shape[0], boxes.table.shape[1])):
+            _box(boxes, shape, position, action, low, high)
+            more = True
+            for axis in range(n):
+                if not boxes.periodic[axis]:
+                    low[axis], high[axis] = max(low[axis], 0), min(high[axis], shape[axis] - 1)
+                more &= low[axis] <= high[axis]
+            more = more and _on_grid(shape, boxes.periodic, low, high)
+            _rewind(shape, low, cursor)
+            while more:
+                row = _ravel(shape, cursor) - low[n - 1]
+                for along in range(low[n - 1], high[n - 1] + 1):
+                    cell = np.uint64(row + (along if along < length else along - length))
+                    if not seen[cell]:
+                        seen[cell] = True
+                        found[count] = cell
+                        count += 1
+                more = _advance(n - 1, low, high, cursor)
+    for item in range(count):
+        seen[found[item]] = False
+    return count
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def list_boxes(
+    boxes: BoxMap, shape: Shape, cells: Any, actions: Any, sizes: Any, members: Any
+) -> None:
+    """The size of each pair's box, 0 if it leaves the grid; and its cells, if there is room."""
+    n = len(shape)
+    position, low, high, cursor = (
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+    )
+    count = 0
+    for item in range(cells.size):
+        unravel(cells[item], shape, position)
+        _box(boxes, shape, position, actions[item], low, high)
+        more = _on_grid(shape, boxes.periodic, low, high)
+        sizes[item] = more
+        for axis in range(n):
+            sizes[item] *= high[axis] - low[axis] + 1
+        _rewind(shape, low, cursor)
+        while more and count < members.size:
+            members[count] = _ravel(shape, cursor)
+            count += 1
+            more = _advance(n, low, high, cursor)

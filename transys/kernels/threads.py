@@ -1,0 +1,52 @@
+"""Run a kernel on several threads.
+
+Kernels release the GIL and are spread from Python, not by ``prange``: that compiles several times
+faster, survives ``fork`` and concurrent callers, and lets Ctrl-C through between chunks.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+
+# In elementary steps of a few nanoseconds each.
+_WORTH_A_THREAD = 40_000
+_LONGEST_CHUNK = 4_000_000
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, because a forked child inherits no threads."""
+    return ThreadPoolExecutor(thread_name_prefix="transys")
+
+
+def spread(work: Callable[[slice], object], count: int, cost: float) -> None:
+    """Call ``work`` on slices that cover ``range(count)``; one item takes ``cost`` steps."""
+    if count * cost < _WORTH_A_THREAD:
+        work(slice(0, count))
+        return
+    threads = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    share = max(count / (4 * threads), _WORTH_A_THREAD / 2 / cost)
+    length = int(min(share, _LONGEST_CHUNK / cost)) + 1
+    starts = list(range(0, count, length))
+
+    def drain() -> None:
+        while True:
+            try:
+                start = starts.pop()
+            except IndexError:
+                return
+            work(slice(start, start + length))
+
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(threads, len(starts)) - 1)]
+    try:
+        drain()
+    finally:
+        starts.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

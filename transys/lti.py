@@ -1,0 +1,90 @@
+"""Linear time-invariant systems with noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .continuous import ContinuousSystem
+from .distributions import Start, as_start
+from .sets import Box
+from .validation import Array, matrix, square, vector
+from .values import Value, counted
+
+
+class LTISystem(Value, ContinuousSystem):
+    """The discrete-time plant ::
+
+        x' = A x + B u + offset + F w1
+        y  = C x + E w2        (what the sensors measure)
+        z  = H x               (what the specification speaks of)
+
+    w1 and w2 are independent white noises of zero mean and unit variance. C and H default to the
+    identity; F, E and offset to zero. ``initial`` is a point, a ``Box`` or a ``Gaussian``, and
+    defaults to all states. Any array-like is accepted; a flat B is a column and a flat C a row.
+
+    As a transition system this is the noiseless model, with output z. ``StochasticEmbedding``
+    is the transition system with the noise.
+
+    >>> plant = LTISystem([[1, 1], [0, 1]], [0, 1], C=[1, 0])
+    >>> plant.step([0, 2], [1])
+    array([2., 3.])
+    """
+
+    _fields = ("A", "B", "C", "H", "F", "E", "offset", "initial")
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        *,
+        C: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        F: ArrayLike | None = None,
+        E: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        initial: ArrayLike | Start | None = None,
+    ) -> None:
+        self.A = square("A", A)
+        n = len(self.A)
+        self.B = matrix("B", B, rows=n)
+        self.C = matrix("C", np.eye(n) if C is None else C, columns=n)
+        self.H = matrix("H", np.eye(n) if H is None else H, columns=n)
+        self.F = matrix("F", np.zeros((n, 1)) if F is None else F, rows=n)
+        self.E = matrix("E", np.zeros((len(self.C), 1)) if E is None else E, rows=len(self.C))
+        self.offset = vector("offset", np.zeros(n) if offset is None else offset, n)
+        self.initial = Box.everything(n) if initial is None else as_start("initial", initial, n)
+        self.state_dimension, self.input_dimension = self.B.shape
+
+    @property
+    def output_matrix(self) -> Array:
+        return self.H
+
+    @property
+    def noisy(self) -> bool:
+        """Whether F or E is not zero."""
+        return bool(self.F.any() or self.E.any())
+
+    def replace(self, **changes: Any) -> LTISystem:
+        """A copy with some of the constructor's arguments changed."""
+        return LTISystem(**{field: getattr(self, field) for field in LTISystem._fields} | changes)
+
+    def initial_states(self) -> Box:
+        if isinstance(self.initial, Box):
+            return self.initial
+        return Box.everything(self.state_dimension)
+
+    def next_state(self, x: Any, u: Any) -> Any:
+        """A x + B u + offset, for vectors, for arrays with one run in each row, or random ones."""
+        return x @ self.A.T + u @ self.B.T + self.offset
+
+    def __repr__(self) -> str:
+        sizes = zip(
+            (*self.B.shape, len(self.C), len(self.H)),
+            ("state", "input", "sensor", "output"),
+            strict=True,
+        )
+        parts = [counted(*size) for size in sizes] + ["noisy" if self.noisy else "noiseless"]
+        return f"<{type(self).__name__}: {', '.join(parts)}>"
