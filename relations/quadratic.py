@@ -1,0 +1,159 @@
+"""The relation of the paper's two theorems, and ``certify``, which finds one."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from transys import (
+    CertificationError,
+    LTISystem,
+    ObservedPlant,
+    RandomVector,
+    StochasticEmbedding,
+)
+from transys.distributions import Start
+from transys.validation import symmetric
+from transys.values import Immutable
+
+from . import lmi_search
+from .base import Interface, SimulationRelation
+from .error_system import ErrorSystem
+from .interfaces import FeedforwardInterface, SensorBasedInterface, continuous_part
+from .verdict import Verdict
+
+if TYPE_CHECKING:
+    from .lmi_check import ExactConditions
+
+
+class QuadraticRelation(Immutable, SimulationRelation):
+    """Relates the nominal model and the plant where their error e has E e e' <= Q.
+
+    ``abstract`` is the noiseless model, started at ``estimate`` and under any inputs. ``concrete``
+    is the plant, with its observer if there are gains, and embedded if the error is random. The
+    relation holds from every start in ``initial``. See ``certify`` for the arguments.
+
+    Building one claims nothing: ``verify()`` decides. ``epsilon`` defaults to the paper's
+    sqrt(trace([H H] Q [H H]')), rounded up.
+    """
+
+    interface: Interface
+
+    def __init__(
+        self,
+        plant: LTISystem,
+        Q: ArrayLike,
+        *,
+        K: ArrayLike | None = None,
+        L: ArrayLike | None = None,
+        initial: ArrayLike | Start | None = None,
+        estimate: ArrayLike | None = None,
+        epsilon: float | None = None,
+    ) -> None:
+        from .lmi_check import ExactConditions
+
+        self.error = error = ErrorSystem(plant, K, L, initial, estimate)
+        self.plant, self.K, self.L = error.plant, error.K, error.L
+        self.initial, self.estimate = error.initial, error.estimate
+        self.Q = symmetric("Q", Q, error.size)
+        self.observer = None if self.L is None else ObservedPlant(self.plant, self.L, self.estimate)
+        concrete = self.observer or self.plant
+        super().__init__(
+            plant.replace(F=None, E=None, initial=self.estimate),
+            StochasticEmbedding(concrete) if error.stochastic else concrete,
+            ExactConditions(error).epsilon(self.Q) if epsilon is None else epsilon,
+            FeedforwardInterface() if self.K is None else SensorBasedInterface(self.K),
+        )
+
+    @property
+    def epsilon_steady(self) -> float:
+        """The limit of the RMS deviation, the paper's epsilon_infinity. Not part of the proof."""
+        return self.error.steady_deviation
+
+    def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
+        """Whether E e e' <= Q, up to round-off."""
+        nominal = RandomVector.of(continuous_part(abstract_state))
+        actual, n = RandomVector.of(concrete_state), self.plant.state_dimension
+        error = actual - nominal @ np.eye(n, self.error.size)
+        if self.observer is not None:
+            error = error - actual @ np.eye(2 * n, k=n)
+        size = np.resize(abs(nominal.mean), self.error.size) + abs(actual.mean)
+        unit = np.sqrt(abs(np.diag(self.Q))) + 1e-5 * size + np.finfo(float).tiny ** 0.25
+        slack = (self.Q - error.second_moment) / np.outer(unit, unit)
+        return bool(np.linalg.eigvalsh(slack)[0] >= -1e-9)
+
+    def verify(self, Q: ArrayLike | None = None) -> Verdict:
+        """Decide the three conditions exactly, for this relation's Q or for another one."""
+        if Q is None:
+            return self._verdict
+        conditions, other = self._conditions(), symmetric("Q", Q, self.error.size)
+        return conditions.check(other, conditions.epsilon(other))
+
+    def _conditions(self) -> ExactConditions:
+        from .lmi_check import ExactConditions
+
+        return ExactConditions(self.error)
+
+    @cached_property
+    def _verdict(self) -> Verdict:
+        return self._conditions().check(self.Q, self.epsilon)
+
+    def __repr__(self) -> str:
+        kind = "feedforward" if self.K is None else "sensor-based"
+        return f"<QuadraticRelation: {kind} interface, epsilon {self.epsilon:.6g}, {self.plant!r}>"
+
+
+def certify(
+    plant: LTISystem,
+    *,
+    K: ArrayLike | None = None,
+    L: ArrayLike | None = None,
+    initial: ArrayLike | Start | None = None,
+    estimate: ArrayLike | None = None,
+    Q: ArrayLike | None = None,
+) -> QuadraticRelation:
+    """Bound how far the plant strays from its nominal model, whatever controls that model.
+
+    With ``K`` and ``L`` the interface is u = u_bar + K (x_bar - x_hat), and Q is 2n x 2n over
+    (x_hat - x_bar, x - x_hat). Without them it is u = u_bar, and Q is n x n over x - x_bar.
+    ``initial`` is x(0): a point, a ``Box`` or a ``Gaussian``. ``estimate`` is x_hat(0) = x_bar(0),
+    by default its centre. The solver looks for the Q with the least epsilon in ::
+
+        E e(0) e(0)' <= Q,      A_e Q A_e' + G G' <= Q,      epsilon^2 = trace(C_e Q C_e')
+
+    unless ``Q`` is given. The result has passed ``verify()``; otherwise ``CertificationError``.
+    Haesaert, Van den Hof and Abate, *Observer-based correct-by-design controller synthesis*.
+
+    >>> relation = certify(LTISystem(0.6, 1, F=0.8), initial=0.5, estimate=0)
+    >>> round(relation.epsilon, 6), relation.verify().proved
+    (1.0, True)
+    """
+    error = ErrorSystem(plant, K, L, initial, estimate)
+    if Q is None:
+        Q = _least_certificate(error)
+    relation = QuadraticRelation(plant, Q, K=K, L=L, initial=initial, estimate=estimate)
+    if not (verdict := relation.verify()):
+        raise CertificationError(f"Q {verdict}; leave Q out to have one found")
+    return relation
+
+
+def _least_certificate(error: ErrorSystem) -> ArrayLike:
+    from .lmi_check import ExactConditions
+
+    if error.size > lmi_search.MAX_SIZE:
+        raise ValueError(
+            f"Q has size {error.size}, past the limit of {lmi_search.MAX_SIZE} for the LMI solver; "
+            "use deviation_bound, which needs no solver, or pass your own Q"
+        )
+    conditions = ExactConditions(error)
+    error.require_stable()
+    for Q in lmi_search.proposals(error, conditions.starts):
+        if np.isfinite(Q).all() and conditions.check(Q, conditions.epsilon(Q)):
+            return Q
+    raise CertificationError(
+        "no Q passed the exact check: the error dynamics are too close to instability, or too "
+        "badly conditioned, for floating point; choose K and L with more margin"
+    )
