@@ -1,0 +1,1 @@
+"""Worked problems. Each module has ``solve()``, and runs with ``python -m``."""

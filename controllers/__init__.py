@@ -1,0 +1,20 @@
+"""Make controllers, and run them."""
+
+from .gains import is_detectable, is_stabilisable, kalman_gain, lq_gain
+from .refinement import OutputFeedback, refine
+from .simulation import Trajectories, simulate
+from .state_feedback import StateFeedback
+from .synthesis import synthesize
+
+__all__ = [
+    "OutputFeedback",
+    "StateFeedback",
+    "Trajectories",
+    "is_detectable",
+    "is_stabilisable",
+    "kalman_gain",
+    "lq_gain",
+    "refine",
+    "simulate",
+    "synthesize",
+]

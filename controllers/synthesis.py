@@ -1,0 +1,73 @@
+"""From an abstraction and a formula to a state-feedback controller."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from transys import GridAbstraction, Unrealizable
+from transys.progress import progress_bar
+
+from .specification import Abstraction, Specification
+from .state_feedback import StateFeedback
+from .strategy import invariant_part, solve
+from .terms import Terms
+
+
+def synthesize(
+    abstraction: Abstraction,
+    formula: str,
+    regions: Mapping[str, Any] | None = None,
+    *,
+    start: Any = None,
+    progress: bool | None = None,
+) -> StateFeedback:
+    """A controller that enforces ``formula`` from every cell where any controller can.
+
+    ``regions`` maps the formula's names to sets over the output z. Nondeterminism is the
+    opponent's, and so is a cell that straddles a region's edge. For a ``FiniteSystem`` a region
+    may also be a set of outputs or a predicate, and without ``regions`` the outputs are the names.
+
+    Raises ``Unrealizable``, with the reason, if no cell wins, or if ``start`` is given and loses.
+    A progress bar appears after two seconds; ``progress`` turns it on or off.
+
+    >>> from transys import Box, Grid, LTISystem
+    >>> line = GridAbstraction(LTISystem(0.9, 1), Grid(0, 10, 0.1), Grid(0, 1, 0.1))
+    >>> controller = synthesize(line, "F G warm", {"warm": Box(5, 6)})
+    >>> controller.domain_size, controller.steps_to_goal(0)
+    (101, 7)
+    """
+    specification = Specification(abstraction, formula, regions)
+    arena = specification.arena
+    with progress_bar("synthesis", "cells decided", None, progress) as bar:
+        strategy = solve(arena, specification.cells, specification.automaton, bar.update)
+    if not strategy.winning().any():
+        raise Unrealizable(f"no controller enforces {formula!r}: {_obstacle(specification)}")
+    controller = StateFeedback.of(specification, strategy)
+    if start is not None:
+        controller.reset(start)
+    return controller
+
+
+def _obstacle(specification: Specification) -> str:
+    """Why no cell wins, and what to try."""
+    system, terms = specification.system, specification.terms
+    gridded = isinstance(system, GridAbstraction)
+    unit = "whole cell" if gridded else "state"
+    if isinstance(terms, Terms):
+        lasting = [atom for atom in (terms.always, terms.finally_always) if atom is not None]
+        for atom in (*lasting, *(until.goal for until in terms.untils), *terms.recurring):
+            if not specification.holds(atom).any():
+                advice = "; widen it, or use a finer grid that covers it" if gridded else ""
+                return f"the target '{atom}' holds no {unit}{advice}"
+    if isinstance(system, GridAbstraction) and (axes := system.drifting_axes()):
+        return (
+            f"nothing is invariant, because axis {axes[0]} of states has no width and the state "
+            "does not stay on it; give that axis a range, or put it at an equilibrium"
+        )
+    advice = "; try a finer grid, or finer or wider inputs" if gridded else ""
+    if isinstance(terms, Terms):
+        for atom in lasting:
+            if invariant_part(specification.arena, specification.holds(atom)).max() < 0:
+                return f"nothing in the target '{atom}' is invariant{advice}"
+    return f"from every {'cell' if gridded else 'state'} the opponent can break it{advice}"
