@@ -98,7 +98,8 @@ def main():
         ratio = f"{scots[peer] / warm:.1f} ({peer})" if peer in scots else ""
         print(
             f"| {problem} | {cells:,} x {inputs:,} | {winning:,} | {cold['seconds'][0]:.1f} s "
-            f"| {again['seconds'][0]:.1f} s | {warm:.3g} s | {again['megabytes']:,.0f} MB | {ratio} |",
+            f"| {again['seconds'][0]:.1f} s | {warm:.3g} s | {again['megabytes']:,.0f} MB "
+            f"| {ratio} |",
             flush=True,
         )
 

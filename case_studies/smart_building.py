@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from controllers import (
+    Chain,
     OutputFeedback,
     StateFeedback,
     kalman_gain,
@@ -136,7 +137,8 @@ def main(arguments: list[str] | None = None) -> None:
     with np.printoptions(precision=4, suppress=True, floatmode="fixed"):
         print(f"\nK =\n{observer.relation.K}\nL =\n{observer.relation.L}")
     print_table(controllers, options.runs, options.seed)
-    print(f"\n{observer.verify()}")
+    chain = Chain(observer)
+    print(f"\nThe chain of relations:\n{chain}\n{chain.verify()}")
     draw(controllers, options.figure, options.seed)
     print(f"\nWrote {options.figure}")
 

@@ -71,13 +71,10 @@ class OutputFeedback(Summarised):
     def verify(self) -> Verdict:
         """Check the nominal strategy, its start and the certificate."""
         self.nominal.controlled(self.relation.estimate)
-        verdicts = self.nominal.verify(), self.relation.verify()
-        for verdict in verdicts:
-            if not verdict:
-                return verdict
-        return Verdict.proof(
-            f"the nominal model meets {self.nominal.formula!r}, and {verdicts[1].detail}",
-            *verdicts[1].assumptions,
+        bound = self.relation.verify()
+        return Verdict.of_all(
+            [self.nominal.verify(), bound],
+            f"the nominal model meets {self.nominal.formula!r}, and {bound.detail}",
         )
 
     def __repr__(self) -> str:

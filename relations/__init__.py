@@ -1,18 +1,48 @@
 """Relate two systems, and prove it."""
 
 from .base import Interface, SimulationRelation
+from .brunovsky import BrunovskyBisimulation, flat_outputs
+from .counterexample import Counterexample
 from .feedback import FeedbackComposition
+from .feedback_refinement import FeedbackRefinement
+from .finite import AlternatingSimulation, FiniteBisimulation, FiniteSimulation
 from .interfaces import FeedforwardInterface, SensorBasedInterface
+from .largest import (
+    largest_alternating_simulation,
+    largest_bisimulation,
+    largest_simulation,
+    least_epsilon,
+    satisfies,
+    simulation_equivalent,
+)
 from .quadratic import QuadraticRelation, certify
+from .quotient import quotient
+from .rounding import RoundingBisimulation, rounding_step
 from .verdict import Verdict
 
 __all__ = [
+    "AlternatingSimulation",
+    "BrunovskyBisimulation",
+    "Counterexample",
     "FeedbackComposition",
+    "FeedbackRefinement",
     "FeedforwardInterface",
+    "FiniteBisimulation",
+    "FiniteSimulation",
     "Interface",
     "QuadraticRelation",
+    "RoundingBisimulation",
     "SensorBasedInterface",
     "SimulationRelation",
     "Verdict",
     "certify",
+    "flat_outputs",
+    "largest_alternating_simulation",
+    "largest_bisimulation",
+    "largest_simulation",
+    "least_epsilon",
+    "quotient",
+    "rounding_step",
+    "satisfies",
+    "simulation_equivalent",
 ]

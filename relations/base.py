@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
-from transys import TransitionSystem
+from transys import FiniteSystem, TransitionSystem
+from transys.system import elements, member
 from transys.validation import instance, number
 from transys.values import Summarised
 
@@ -29,7 +31,14 @@ class SimulationRelation(Summarised, ABC):
     - ``output``: related states have outputs within ``epsilon``;
     - ``transition``: from related states, every abstract transition has a concrete one that ends
       in related states. With an ``interface``, that is a transition under the action it gives.
+
+    A subclass writes ``contains``. Setting ``alternating`` makes nondeterminism the concrete
+    system's: every concrete successor must then be related to some abstract one. Setting
+    ``two_way`` claims a bisimulation: the inverse must meet the conditions too.
     """
+
+    alternating = False
+    two_way = False
 
     def __init__(
         self,
@@ -47,9 +56,44 @@ class SimulationRelation(Summarised, ABC):
     def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
         """Whether the two states are related."""
 
-    @abstractmethod
     def verify(self) -> Verdict:
-        """Check the three conditions."""
+        """Check the conditions: on every case if both systems are finite, else on seeded runs."""
+        from .sampling import check
+
+        return check(self)
+
+    def distance(self, abstract_state: Any, concrete_state: Any) -> float:
+        """The distance between the states' outputs, in the concrete system's metric."""
+        outputs = self.abstract.output(abstract_state), self.concrete.output(concrete_state)
+        return self.concrete.distance(*outputs)
+
+    def partners(self, abstract_state: Any) -> Iterable[Any]:
+        """Concrete states that may be related to this one, where they cannot all be listed.
+
+        Checks look here for the witness of the initial condition, and compositions for the state
+        in the middle. By default a state is offered as its own partner.
+        """
+        return self.concrete.states if isinstance(self.concrete, FiniteSystem) else [abstract_state]
+
+    def replies(self, action: Any, abstract_state: Any, concrete_state: Any) -> list[Any]:
+        """The enabled concrete actions that may answer ``action``."""
+        enabled = self.concrete.actions(concrete_state)
+        if self.interface is None:
+            return elements("without an interface, the concrete actions", enabled)
+        reply = self.interface(action, abstract_state, concrete_state)
+        return [reply] if member(enabled, reply) else []
+
+    def inverse(self) -> SimulationRelation:
+        """The same pairs the other way round. This is a new claim, for ``verify()`` to decide."""
+        from .algebra import Inverse
+
+        return Inverse(self)
+
+    def compose(self, other: SimulationRelation) -> SimulationRelation:
+        """This relation followed by ``other``, whose precisions add."""
+        from .algebra import Composition
+
+        return Composition(self, other)
 
     def __contains__(self, pair: tuple[Any, Any]) -> bool:
         return self.contains(*pair)

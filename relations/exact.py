@@ -10,6 +10,8 @@ from flint import fmpq, fmpq_mat
 
 from transys.validation import Array
 
+from .verdict import Verdict
+
 
 def rational(array: Any) -> Any:
     """An object array of the same numbers as fractions."""
@@ -57,3 +59,10 @@ def root_above(square: fmpq) -> float:
     while rational(root) ** 2 < square:
         root = math.nextafter(root, math.inf)
     return root
+
+
+def violation(condition: str, detail: str, slack: fmpq_mat, **more: Any) -> Verdict:
+    """A failed LMI. Its counterexample is a direction v with v' slack v < 0, in floating point."""
+    values, directions = np.linalg.eigh(rounded(slack))
+    found = {"direction": directions[:, 0], "slack": float(values[0])}
+    return Verdict.failure(condition, detail, found | more)

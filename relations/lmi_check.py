@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from transys import Box
@@ -12,7 +10,7 @@ from transys.validation import Array
 from transys.values import listing
 
 from .error_system import ErrorSystem
-from .exact import exact, positive_semidefinite, rational, root_above, rounded, trace
+from .exact import exact, positive_semidefinite, rational, root_above, trace, violation
 from .verdict import Verdict
 
 MAX_SIZE = 200
@@ -55,16 +53,16 @@ class ExactConditions:
             slack = bound - exact(self.error.initial_moment(point, rational))
             if not positive_semidefinite(slack):
                 detail = f"Q does not cover the error at the start {listing(point)}"
-                return _violation("initial", detail, slack, start=point)
+                return violation("initial", detail, slack, start=point)
         if not positive_semidefinite(bound):
-            return _violation("initial", "Q is not positive semidefinite", bound)
+            return violation("initial", "Q is not positive semidefinite", bound)
         if trace(self.C * bound * self.C.transpose()) > rational(epsilon) ** 2:
             needed = self.epsilon(Q)
             detail = f"Q gives the precision {needed!r}, which is more than epsilon = {epsilon!r}"
             return Verdict.failure("output", detail, {"epsilon": needed})
         slack = bound - self.A * bound * self.A.transpose() - self.G * self.G.transpose()
         if not positive_semidefinite(slack):
-            return _violation("transition", "Q is not invariant: A Q A' + G G' exceeds it", slack)
+            return violation("transition", "Q is not invariant: A Q A' + G G' exceeds it", slack)
         return self._proof(epsilon)
 
     def _proof(self, epsilon: float) -> Verdict:
@@ -82,10 +80,3 @@ class ExactConditions:
         shown = epsilon * (1 + 5e-6)  # so that six digits never round down
         detail = f"{measure} is at most {shown:.6g} at every step (exact arithmetic)"
         return Verdict.proof(detail, *assumptions)
-
-
-def _violation(condition: str, detail: str, slack: Any, **more: Any) -> Verdict:
-    """The counterexample is a direction v with v' slack v < 0, found in floating point."""
-    values, directions = np.linalg.eigh(rounded(slack))
-    found = {"direction": directions[:, 0], "slack": float(values[0])}
-    return Verdict.failure(condition, detail, found | more)

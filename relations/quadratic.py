@@ -9,13 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transys import (
+    Box,
     CertificationError,
+    HybridState,
     LTISystem,
     ObservedPlant,
     RandomVector,
     StochasticEmbedding,
 )
 from transys.distributions import Start
+from transys.system import elements
 from transys.validation import symmetric
 from transys.values import Immutable
 
@@ -84,6 +87,16 @@ class QuadraticRelation(Immutable, SimulationRelation):
         unit = np.sqrt(abs(np.diag(self.Q))) + 1e-5 * size + np.finfo(float).tiny ** 0.25
         slack = (self.Q - error.second_moment) / np.outer(unit, unit)
         return bool(np.linalg.eigvalsh(slack)[0] >= -1e-9)
+
+    def distance(self, abstract_state: Any, concrete_state: Any) -> float:
+        nominal = abstract_state.x if isinstance(abstract_state, HybridState) else abstract_state
+        return super().distance(nominal, concrete_state)
+
+    def partners(self, abstract_state: Any) -> list[Any]:
+        """The plant in the nominal model's state, and a state it can start in."""
+        starts = self.concrete.initial_states()
+        exact = np.resize(continuous_part(abstract_state), self.error.size)
+        return [exact, *([starts.centre] if isinstance(starts, Box) else elements("start", starts))]
 
     def verify(self, Q: ArrayLike | None = None) -> Verdict:
         """Decide the three conditions exactly, for this relation's Q or for another one."""

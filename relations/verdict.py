@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,17 @@ class Verdict(Summarised):
     def failure(cls, condition: str, detail: str, counterexample: Any) -> Verdict:
         """``condition`` does not hold."""
         return cls(False, False, detail, condition, counterexample)
+
+    @classmethod
+    def of_all(cls, verdicts: Iterable[Verdict], detail: str) -> Verdict:
+        """The first failure, or else a verdict as strong as the weakest, with all assumptions."""
+        proved, assumptions = True, dict[str, None]()
+        for verdict in verdicts:
+            if not verdict:
+                return verdict
+            proved &= verdict.proved
+            assumptions |= dict.fromkeys(verdict.assumptions)
+        return cls(True, proved, detail, assumptions=tuple(assumptions))
 
     @property
     def status(self) -> str:

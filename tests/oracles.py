@@ -154,3 +154,59 @@ def true_rms(plant, K, L, mean, covariance, estimate, steps):
     q = len(plant.H)
     moments = error_moments(plant, K, L, mean, covariance, estimate, steps)
     return np.sqrt([abs(m[:q] @ m[:q] + np.trace(P[:q, :q])) for m, P in moments])
+
+
+def answered(a, b, x, y, pairs, matched, alternating):
+    """The transition condition at one pair, read straight off the definition."""
+    for source, u, following in a.transitions:
+        if source != x:
+            continue
+        replies = [(v, t) for s, v, t in b.transitions if s == y and (v == u or not matched)]
+        if alternating:
+            ours = [t for s, v, t in a.transitions if (s, v) == (x, u)]
+            good = any(
+                all(any((p, q) in pairs for p in ours) for w, q in replies if w == v)
+                for v, _ in replies
+            )
+        else:
+            good = any((following, q) in pairs for _, q in replies)
+        if not good:
+            return False
+    return True
+
+
+def good_pairs(a, b, pairs, epsilon, matched, kind):
+    """Those of ``pairs`` at which the output and transition conditions hold."""
+    flipped = {(y, x) for x, y in pairs}
+    return {
+        (x, y)
+        for x, y in pairs
+        if abs(a.outputs[x] - b.outputs[y]) <= epsilon
+        and answered(a, b, x, y, pairs, matched, kind.alternating)
+        and (not kind.two_way or answered(b, a, y, x, flipped, matched, False))
+    }
+
+
+def largest(a, b, epsilon, matched, kind):
+    everything = set(itertools.product(a.states, b.states))
+    return fixed_point(lambda pairs: good_pairs(a, b, pairs, epsilon, matched, kind), everything)
+
+
+def holds(a, b, pairs, epsilon, matched, kind):
+    return (
+        good_pairs(a, b, pairs, epsilon, matched, kind) == set(pairs)
+        and all(any((x, y) in pairs for y in b.initial) for x in a.initial)
+        and (not kind.two_way or all(any((x, y) in pairs for x in a.initial) for y in b.initial))
+    )
+
+
+def behaviours(system, length):
+    runs = {((system.outputs[state],), state) for state in system.initial}
+    for _ in range(length - 1):
+        runs = {
+            ((*word, system.outputs[target]), target)
+            for word, state in runs
+            for source, _, target in system.transitions
+            if source == state
+        }
+    return {word for word, _ in runs}

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .continuous import AffineMaps
 from .grid import EDGE_TOLERANCE, Grid
 from .lti import LTISystem
 from .sets import Sides
@@ -18,8 +19,7 @@ from .validation import Array, frozen, instance, integer, matrix, radius
 from .values import Immutable, counted
 
 if TYPE_CHECKING:
-    from .affine_arena import AffineMaps
-    from .arena import Arena
+    from .box_arena import BoxArena
 
 MAX_INPUTS = 5_000_000
 
@@ -61,23 +61,18 @@ class GridAbstraction(Immutable, TransitionSystem):
         self.inputs = checked_inputs(inputs, system.input_dimension)
         self.disturbance = radius("disturbance", disturbance, n)
         self.measurement_error = radius("measurement_error", measurement_error, n)
-        self.arena: Arena = self._build_arena()
+        self.arena: BoxArena = self._build_arena()
 
     @cached_property
     def input_points(self) -> Array:
         """The inputs, one in each row."""
         return input_points(self.inputs)
 
-    @cached_property
+    @property
     def _affine_maps(self) -> AffineMaps:
-        from .affine_arena import AffineMaps
+        return self.system.affine_maps(self.input_points, self.disturbance)
 
-        plant, inputs = self.system, self.input_points
-        scale = plant.input_dimension * abs(plant.B) @ abs(inputs).max(axis=0) + abs(plant.offset)
-        shifts = inputs @ plant.B.T + plant.offset
-        return AffineMaps(plant.A[None], shifts, self.disturbance[None], scale)
-
-    def _build_arena(self) -> Arena:
+    def _build_arena(self) -> BoxArena:
         from .affine_arena import affine_arena
 
         return affine_arena(self._affine_maps, self.states, self.measurement_error)
@@ -85,7 +80,7 @@ class GridAbstraction(Immutable, TransitionSystem):
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What the abstraction's soundness rests on."""
-        return ("the system is the given model, with no noise beyond the stated bounds",)
+        return ("the gridded system follows its model, within the stated bounds",)
 
     def drifting_axes(self) -> list[int]:
         """The axes with no width that the state leaves under every input."""

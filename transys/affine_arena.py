@@ -2,28 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .box_arena import BoxArena
+from .continuous import AffineMaps
 from .grid import EDGE_TOLERANCE, Grid
 from .kernels.boxes import BoxMap
 from .validation import Array, Mask
 
 _SEPARATE_ACTIONS = 8  # up to here, each action has a box of predecessors to itself
-
-
-class AffineMaps(NamedTuple):
-    """x' = matrices[m] @ x + shifts[a] -+ spread[m], where m is a, or 0 if there is one matrix.
-
-    ``scale`` bounds the terms that were added up to give ``shifts``, and so their round-off.
-    """
-
-    matrices: Array
-    shifts: Array
-    spread: Array
-    scale: Array
 
 
 def outward_margin(grid: Grid, scale: Array, terms: int) -> Array:

@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .sets import Box
 from .system import Space, TransitionSystem
 from .validation import Array, frozen, vector
+
+
+class AffineMaps(NamedTuple):
+    """x' = matrices[m] @ x + shifts[a] -+ spread[m], where m is a, or 0 if there is one matrix.
+
+    ``scale`` bounds the terms that were added up to give ``shifts``, and so their round-off.
+    """
+
+    matrices: Array
+    shifts: Array
+    spread: Array
+    scale: Array
 
 
 class ContinuousSystem(TransitionSystem):
@@ -21,6 +33,14 @@ class ContinuousSystem(TransitionSystem):
     @abstractmethod
     def next_state(self, x: Any, u: Any) -> Any:
         """The next state, with no noise and no check of the arguments."""
+
+    def disturbed(self, x: Array, u: Array, w: Array) -> Array:
+        """The next state under the disturbance w, as accurately as it can be had."""
+        return self.next_state(x, u) + w
+
+    def affine_maps(self, inputs: Array, disturbance: Array) -> AffineMaps | None:
+        """The dynamics under each row of ``inputs``, if they are affine."""
+        return None
 
     @property
     def output_matrix(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -118,6 +118,10 @@ class FiniteSystem(Immutable, TransitionSystem):
             key = (None,) if action is None else action
             graph.add_edge(source, target, key=key, action=action)
         return graph
+
+    def relabelled(self, output: Callable[[Any], Any]) -> FiniteSystem:
+        """The same system with the output ``output(state)``."""
+        return FiniteSystem(self.transitions, self.initial, {s: output(s) for s in self.states})
 
     @cached_property
     def graph(self) -> nx.MultiDiGraph:

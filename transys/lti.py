@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .continuous import ContinuousSystem
+from .continuous import AffineMaps, ContinuousSystem
 from .distributions import Start, as_start
 from .sets import Box
 from .validation import Array, matrix, square, vector
@@ -79,6 +79,10 @@ class LTISystem(Value, ContinuousSystem):
     def next_state(self, x: Any, u: Any) -> Any:
         """A x + B u + offset, for vectors, for arrays with one run in each row, or random ones."""
         return x @ self.A.T + u @ self.B.T + self.offset
+
+    def affine_maps(self, inputs: Array, disturbance: Array) -> AffineMaps:
+        scale = self.input_dimension * abs(self.B) @ abs(inputs).max(axis=0) + abs(self.offset)
+        return AffineMaps(self.A[None], inputs @ self.B.T + self.offset, disturbance[None], scale)
 
     def __repr__(self) -> str:
         sizes = zip(

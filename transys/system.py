@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .distributions import RandomVector
 from .sets import Box
 from .validation import integer
 from .values import Summarised
@@ -53,8 +54,23 @@ def elements(name: str, space: Space) -> list[Any]:
     return [space.lower]
 
 
+def member(space: Space, value: Any) -> bool:
+    """Whether ``value`` is an element of a space."""
+    if isinstance(space, Product):
+        return member(space.first, value[0]) and member(space.second, value[1])
+    if isinstance(space, Box):
+        if isinstance(value, RandomVector):
+            fixed = ~value.loading.any(axis=1) | np.isinf(space.lower) & np.isinf(space.upper)
+            return bool(fixed.all()) and value.mean in space
+        return np.size(value) == space.dimension and np.isfinite(value).all() and value in space
+    key = hashable(value)
+    return key in (space if isinstance(space, range | set | frozenset) else map(hashable, space))
+
+
 def hashable(value: Any) -> Hashable:
     """``value`` with its arrays and lists as tuples, and its sets frozen."""
+    if isinstance(value, RandomVector):
+        return RandomVector, hashable(value.mean), hashable(value.loading)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -72,12 +88,29 @@ def coordinates(output: Any) -> tuple[float, ...] | None:
     return None
 
 
+def output_key(output: Any) -> Hashable:
+    """Equal for outputs at distance 0. A vector of one number is that number."""
+    key = hashable(output)
+    return key[0] if isinstance(key, tuple) and len(key) == 1 and coordinates(key) else key
+
+
 def output_distance(first: Any, second: Any) -> float:
     """Euclidean between numbers or vectors; between labels, 0 if equal and otherwise infinite."""
-    if hashable(first) == hashable(second):
+    if output_key(first) == output_key(second):
         return 0.0
     a, b = coordinates(first), coordinates(second)
-    return math.inf if a is None or b is None or len(a) != len(b) else math.dist(a, b)
+    if a is None or b is None or len(a) != len(b):
+        return math.inf
+    return max(float(euclidean(a, b)), math.ulp(0))  # distinct numbers may share a float
+
+
+def euclidean(first: Iterable[Any], second: Iterable[Any]) -> Any:
+    """The distance between points given axis by axis, rounded alike for numbers and for arrays."""
+    squares = longest = 0.0
+    for a, b in zip(first, second, strict=True):
+        gap = abs(a - b)
+        squares, longest = squares + gap * gap, np.maximum(longest, gap)
+    return np.maximum(np.sqrt(squares), longest)  # a tiny gap's square underflows
 
 
 class TransitionSystem(Summarised, ABC):

@@ -1,0 +1,89 @@
+"""Let hypothesis look for a violation, and shrink it."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import hypothesis
+from hypothesis import strategies as st
+from hypothesis.errors import NoSuchExample
+
+from transys.validation import instance, integer
+
+from ..base import SimulationRelation
+from ..sampling import directions, walk
+from ..verdict import Verdict
+
+
+class HypothesisChooser:
+    """Choices that hypothesis makes, and can shrink."""
+
+    def __init__(self, draw: st.DrawFn) -> None:
+        self.draw = draw
+
+    def index(self, count: int) -> int:
+        return self.draw(st.integers(0, count - 1))
+
+    def between(self, low: float, high: float) -> float:
+        return low if low == high else self.draw(st.floats(low, high, allow_subnormal=False))
+
+
+def search(attempt: Callable[[HypothesisChooser], Any], examples: int, seed: int) -> Any:
+    """The simplest result of ``attempt`` that is not ``None``, or ``None``."""
+    settings = hypothesis.settings(
+        max_examples=integer("examples", examples, 1),
+        database=None,
+        deadline=None,
+        phases=[hypothesis.Phase.generate, hypothesis.Phase.shrink],
+        suppress_health_check=list(hypothesis.HealthCheck),
+    )
+
+    @st.composite
+    def outcomes(draw: st.DrawFn) -> Any:
+        return attempt(HypothesisChooser(draw))
+
+    try:
+        return hypothesis.find(
+            outcomes(),
+            lambda found: found is not None,
+            settings=settings,
+            random=random.Random(seed),
+        )
+    except NoSuchExample:
+        return None
+
+
+def find_violation(
+    relation: SimulationRelation,
+    *,
+    pairs: st.SearchStrategy[tuple[Any, Any]] | None = None,
+    steps: int = 10,
+    examples: int = 200,
+    seed: int = 0,
+) -> Verdict:
+    """Hunt for a run on which a relation, with its interface, breaks one of the three conditions.
+
+    Runs begin in initial states, and also in the related pairs that the strategy ``pairs`` draws.
+    A violation is shrunk to a short run with simple numbers, and can be replayed.
+    """
+    claims = directions(instance("relation", relation, SimulationRelation))
+    steps, related = integer("steps", steps, 1), [pairs is None]
+
+    def attempt(chooser: HypothesisChooser) -> Any:
+        claim, backward = claims[chooser.index(len(claims))]
+        pair = None
+        if pairs is not None and not chooser.index(2):
+            a, b = chooser.draw(pairs)
+            if relation.contains(a, b):
+                pair, related[0] = (b, a) if backward else (a, b), True
+        found = walk(claim, chooser, steps, pair)
+        return found and replace(found, backward=backward)
+
+    if (found := search(attempt, examples, seed)) is not None:
+        return found.verdict()
+    if not related[0]:
+        raise ValueError("pairs drew no pair that the relation contains, so it tested nothing")
+    return Verdict.sampled(f"no violation in up to {examples} runs of {steps} steps")
