@@ -14,8 +14,10 @@ import numpy as np
 
 from controllers import (
     Chain,
+    Design,
     OutputFeedback,
     StateFeedback,
+    design,
     kalman_gain,
     lq_gain,
     refine,
@@ -23,7 +25,7 @@ from controllers import (
     synthesize,
 )
 from relations import certify
-from transys import Box, Grid, GridAbstraction, LTISystem
+from transys import Box, Grid, GridAbstraction, LTISystem, Unrealizable
 
 PLANT = LTISystem(
     A=[[0.8725, 0.0625, 0.0375], [0.0625, 0.8775, 0.0250], [0, 0, 0.99]],
@@ -60,6 +62,39 @@ def solve() -> OutputFeedback:
     )
 
 
+def guaranteed(confidence: float = 0.95) -> Design:
+    """A controller under which the real rooms, not only the nominal ones, are comfortable."""
+    return design(
+        PLANT,
+        FORMULA,
+        REGIONS,
+        states=STATES,
+        inputs=INPUTS,
+        initial=INITIAL,
+        estimate=ESTIMATE,
+        confidence=confidence,
+    )
+
+
+def print_design(paper: OutputFeedback, seed: int) -> None:
+    """The design's report and validation, and the paper's controller beside it."""
+    result = guaranteed()
+    settled = result.guarantee.settling_time
+    print(f"\n{result}\n{result.validate(seed=seed)}")
+    print(f"\nShare of 10,000 runs, at the worst step: comfort (from {settled}), input in range")
+    for name, controller in (("the paper's controller", paper), ("design()", result.controller)):
+        runs = simulate(controller, settled + 100, runs=10_000, seed=seed)
+        comfort = REGIONS["comfort"].contains(runs.z[:, settled:]).mean(axis=0).min()
+        in_range = Box(INPUTS.lower, INPUTS.upper).contains(runs.u).mean(axis=0).min()
+        print(f"  {name:<24}{comfort:8.3f}{in_range:8.3f}")
+    for confidence in (0.975, 0.999):
+        try:
+            steps = guaranteed(confidence).guarantee.settling_time
+            print(f"At {confidence}: settles by step {steps}.")
+        except Unrealizable as refusal:
+            print(f"At {confidence}: {refusal}.")
+
+
 def empirical_errors(controller: OutputFeedback, runs: int, seed: int) -> np.ndarray:
     """Each run's RMS deviation over the steps 0..99 (row 0) and 100..4000 (row 1)."""
     squares = simulate(controller, 4001, runs=runs, seed=seed).deviation ** 2
@@ -78,6 +113,8 @@ def print_table(controllers: dict[str, OutputFeedback], runs: int, seed: int) ->
             (relation.epsilon, relation.epsilon_steady, *measured), PUBLISHED[name], strict=True
         )
         print(f"{name:<12}" + "".join(f"{ours:9.4f} ({theirs:.4f})" for ours, theirs in row))
+    peaks = (f"{c.relation.deviation_bound.peak:.4f} ({name})" for name, c in controllers.items())
+    print(f"The per-step bound peaks at {' and '.join(peaks)}.")
     print(
         "eps_x0 is the LMI's optimum; the paper's value for the observer is feasible, but not\n"
         f"the least. The last two columns are medians of {runs} runs; the paper's are one run."
@@ -139,6 +176,7 @@ def main(arguments: list[str] | None = None) -> None:
     print_table(controllers, options.runs, options.seed)
     chain = Chain(observer)
     print(f"\nThe chain of relations:\n{chain}\n{chain.verify()}")
+    print_design(observer, options.seed)
     draw(controllers, options.figure, options.seed)
     print(f"\nWrote {options.figure}")
 

@@ -62,21 +62,29 @@ def tabulate(
 
 
 def terms_automaton(terms: Terms, letters: Sequence[Letter], cells: int) -> Automaton:
-    """A state is the until terms that are still open, and the recurring goal whose turn it is."""
-    always, finally_always, untils, recurring = terms
+    """A state is the time while it matters, the open until terms, and whose turn it is to recur."""
+    windows, finally_always, untils, recurring = terms
+    timed = terms.timed
+    horizon = max((term.first if term.last is None else term.last + 1 for term in timed), default=0)
+    lasting = finally_always is not None or any(window.last is None for window in windows)
 
     def move(state: Any, letter: Letter) -> tuple[Any, int]:
-        waiting, turn = state
-        waiting = tuple(term for term in waiting if not letter[untils[term].goal])
-        held = all(letter[untils[term].hold] for term in waiting)
-        if not held or (always is not None and not letter[always]):
+        time, waiting, turn = state
+        waiting = tuple(term for term in waiting if time < term.first or not letter[term.goal])
+        if any(window.covers(time) and not letter[window.atom] for window in windows) or any(
+            time >= term.first and (time == term.last or not letter[term.hold]) for term in waiting
+        ):
             return REJECT, 1
+        time = min(time + 1, horizon)
         if waiting or (finally_always is not None and not letter[finally_always]):
-            return (waiting, turn), 3 if recurring else 1
+            return (time, waiting, turn), 3 if recurring else 1
         if not recurring:
-            return (ACCEPT if always is None and finally_always is None else ((), 0)), 0
+            more = lasting or any(
+                window.last is not None and window.last >= time for window in windows
+            )
+            return ((time, (), 0) if more else ACCEPT), 0
         while turn < len(recurring) and letter[recurring[turn]]:
             turn += 1
-        return (((), 0), 2) if turn == len(recurring) else (((), turn), 1)
+        return ((time, (), 0), 2) if turn == len(recurring) else ((time, (), turn), 1)
 
-    return tabulate((tuple(range(len(untils))), 0), move, letters, cells, not recurring)
+    return tabulate((0, untils, 0), move, letters, cells, not recurring)

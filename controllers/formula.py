@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple, NoReturn
 
 MAX_DEPTH = 50
+MAX_STEP = 4000
 
-_TOKEN = re.compile(r"\w+|<->|->|<>|\[\]|&&|\|\||\S")
+_SPAN = re.compile(r"\[ *([0-9]{1,9}) *(?:: *([0-9]{1,9}) *)?\]")
+_TOKEN = re.compile(_SPAN.pattern + r"|\w+|<->|->|<>|\[\]|&&|\|\||\S")
 _ALIASES = {"&&": "&", "||": "|", "~": "!", "<>": "F", "[]": "G", "1": "true", "0": "false"}
 _RESERVED = re.compile(r"[GFX]+|[URWM]|true|false")
 _LEVELS = (("<->",), ("->",), ("|",), ("&",), ("U", "R", "W", "M"))  # loosest first
@@ -19,12 +21,14 @@ class Formula(NamedTuple):
     """A formula in negation normal form.
 
     ``operator`` is ``in`` or ``out`` (of the region ``name``), ``true``, ``false``, ``&``, ``|``,
-    or one of the temporal letters.
+    or one of the temporal letters. ``span`` holds the first and last step that an X, a bounded F or
+    a bounded G speaks of.
     """
 
     operator: str
     operands: tuple[Formula, ...] = ()
     name: str = ""
+    span: tuple[int, int] | None = None
 
     @property
     def boolean(self) -> bool:
@@ -41,14 +45,27 @@ class Formula(NamedTuple):
     def negated(self) -> Formula:
         """The negation, in normal form."""
         flips = _DUALS | {"in": "out", "out": "in", "true": "false", "false": "true"}
-        return Formula(flips[self.operator], tuple(p.negated() for p in self.operands), self.name)
+        operands = tuple(part.negated() for part in self.operands)
+        return self._replace(operator=flips[self.operator], operands=operands)
+
+    def renamed(self, name_of: Callable[[Formula], str]) -> Formula:
+        """The formula with each largest Boolean part replaced by the name that it is given."""
+        if self.boolean:
+            return Formula("in", name=name_of(self))
+        now = [part for part in self.operands if part.boolean and not self.operator.isupper()]
+        parts = [joined(self.operator, now)] if now else []
+        parts += [part for part in self.operands if part not in now]
+        return self._replace(operands=tuple(part.renamed(name_of) for part in parts))
 
     def __str__(self) -> str:
         if not self.operands:
             return {"in": self.name, "out": "!" + self.name}.get(self.operator, self.operator)
         parts = [f"({part})" if len(part.operands) > 1 else str(part) for part in self.operands]
         if len(parts) == 1:
-            return f"{self.operator} {parts[0]}"
+            bounds = "" if self.span in (None, (1, 1)) else "[{}:{}]".format(*self.span or ())
+            if self.operator == "X" and self.span and bounds:
+                bounds = f"[{self.span[0]}]"
+            return f"{self.operator}{bounds} {parts[0]}"
         return f" {self.operator} ".join(parts)
 
 
@@ -131,12 +148,28 @@ class _Parser:
             return joined("&", [implied, joined("|", [right.negated(), left])])
         return left
 
+    def span(self, operator: str) -> tuple[int, int] | None:
+        bounds = _SPAN.fullmatch(self.token)
+        if operator == "!" or not bounds:
+            return (1, 1) if operator == "X" else None
+        first, last = int(bounds[1]), int(bounds[2] or bounds[1])
+        if (operator == "X") != (bounds[2] is None) or not first <= last <= MAX_STEP:
+            self.fail(f"expected X[k], F[i:j] or G[i:j], with i <= j and steps up to {MAX_STEP}")
+        self.take()
+        return first, last
+
     def unary(self, depth: int) -> Formula:
         if depth > MAX_DEPTH:
             self.fail(f"nested more than {MAX_DEPTH} deep")
         if self.token in ("!", "G", "F", "X"):
-            operator, operand = self.take(), self.unary(depth + 1)
-            return operand.negated() if operator == "!" else Formula(operator, (operand,))
+            operator = self.take()
+            span = self.span(operator)
+            operand = self.unary(depth + 1)
+            if span and span[0] == span[1]:
+                operator = "X"
+            return (
+                operand.negated() if operator == "!" else Formula(operator, (operand,), span=span)
+            )
         if self.token == "(":
             self.take()
             inner = self.binary(0, depth + 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,13 @@ from transys.validation import Array, Mask
 from .formula import Formula
 
 _MAX_PIECES = 4_000_000
+
+
+class CellSet(NamedTuple):
+    """A region that is known only by the cells that lie inside it, and those that touch it."""
+
+    inside: Mask
+    touching: Mask
 
 
 def evaluate(formula: Formula, literal: Callable[[Formula], Any]) -> Mask:
@@ -93,6 +100,8 @@ def check_regions(abstraction: GridAbstraction, regions: Mapping[str, Any]) -> N
     """Refuse what is not a region over the abstraction's output."""
     H, grid = abstraction.system.output_matrix, abstraction.states
     for name, region in regions.items():
+        if isinstance(region, CellSet) and region.inside.size == len(grid):
+            continue
         if not isinstance(region, Region):
             raise ValueError(
                 f"regions[{name!r}] must be a Box, Polytope, Union or other Region, got "
@@ -118,10 +127,13 @@ def _check_seam(name: str, low: float, high: float, start: float, end: float, sl
         )
 
 
-def label_cells(
-    abstraction: GridAbstraction, formula: Formula, regions: Mapping[str, Region]
-) -> Mask:
+def label_cells(abstraction: GridAbstraction, formula: Formula, regions: Mapping[str, Any]) -> Mask:
     """The cells in which a Boolean formula holds at every point."""
+    if any(isinstance(regions[literal.name], CellSet) for literal in formula.literals()):
+        if not formula.name:
+            return evaluate(formula, lambda literal: label_cells(abstraction, literal, regions))
+        cells = regions[formula.name]
+        return cells.inside if formula.operator == "in" else ~cells.touching
     holds = np.ones(abstraction.states.shape, bool)
     for lower, upper in abstraction.output_boxes():
         holds &= surely(formula, regions, lower, upper, abstraction.output_tolerance)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +13,15 @@ from numpy.typing import ArrayLike
 
 from transys import Box
 from transys.distributions import Start, as_start
+from transys.progress import progress_bar
+from transys.tasks import results
 from transys.validation import Array, instance, integer, real_array
 from transys.values import counted
 
 from .refinement import OutputFeedback
 
 MAX_NUMBERS = 250_000_000
+_BATCH = 2000
 
 Noise = Callable[[np.random.Generator, tuple[int, ...]], ArrayLike]
 """Draws an array of the given shape: one row (w1, w2) for each run."""
@@ -58,10 +63,19 @@ def draw_starts(start: Start, runs: int, rng: np.random.Generator) -> Array:
     return rng.uniform(start.lower, start.upper, (runs, start.dimension))
 
 
+def batches(runs: int, seed: int) -> list[tuple[int, np.random.SeedSequence]]:
+    """Runs in batches with seeds of their own, so that who works on which does not matter."""
+    sizes = [min(_BATCH, runs - start) for start in range(0, runs, _BATCH)]
+    seeds = np.random.SeedSequence(integer("seed", seed)).spawn(len(sizes))
+    return list(zip(sizes, seeds, strict=True))
+
+
 def closed_loop_steps(
-    controller: OutputFeedback, x: Array, rng: np.random.Generator, noise: Noise
+    controller: OutputFeedback, start: Start, noise: Noise, runs: int, seed: Any
 ) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
-    """(x, x_hat, y, u, x_bar) at each step, from the starts ``x``."""
+    """(x, x_hat, y, u, x_bar) at each step, with one run in each row."""
+    rng = np.random.default_rng(seed)
+    x = draw_starts(start, runs, rng)
     plant, state = controller.relation.plant, controller.start
     process = plant.F.shape[1]
     shape = len(x), process + plant.E.shape[1]
@@ -80,14 +94,17 @@ def simulate(
     steps: int,
     *,
     runs: int = 1,
-    seed: Any = 0,
+    seed: int = 0,
     initial: ArrayLike | Start | None = None,
     noise: Noise = gaussian_noise,
+    executor: Executor | None = None,
+    progress: bool | None = None,
 ) -> Trajectories:
     """Run the noisy plant under ``controller`` for the steps ``0..steps-1``.
 
     x(0) is drawn from ``initial``, by default the start that was certified. The same ``seed``
-    gives the same noise for every controller of a plant. ``controller`` itself is not advanced.
+    gives the same noise for every controller of a plant, with or without an ``executor``.
+    ``controller`` itself is not advanced.
     """
     relation = instance("controller", controller, OutputFeedback).relation
     plant, (n, m) = relation.plant, relation.plant.B.shape
@@ -98,12 +115,28 @@ def simulate(
             f"{runs:,} runs of {steps:,} steps would store {size:,} numbers, past the limit of "
             f"{MAX_NUMBERS:,}; simulate in batches with different seeds"
         )
-    rng = np.random.default_rng(seed)
     start = relation.initial if initial is None else as_start("initial", initial, n)
-    records = [np.empty((steps, runs, width)) for width in widths] + [np.empty((steps, 1, n))]
-    flow = closed_loop_steps(controller, draw_starts(start, runs, rng), rng, noise)
+    work = functools.partial(_record, controller, start, noise, steps)
+    records, done = [np.empty((runs, steps, width)) for width in widths], 0
+    with progress_bar("simulation", "runs", runs, progress) as bar:
+        for *parts, nominal in results(work, batches(runs, seed), executor):  # noqa: B007
+            for record, part in zip(records, parts, strict=True):
+                record[done : done + len(part)] = part
+            done += len(parts[0])
+            bar.update(len(parts[0]))
+    x, estimate, y, u = records
+    return Trajectories(x, estimate, y, u, x @ plant.H.T, nominal[0], nominal[0] @ plant.H.T)
+
+
+def _record(
+    controller: OutputFeedback, start: Start, noise: Noise, steps: int, runs: int, seed: Any
+) -> list[Array]:
+    plant = controller.relation.plant
+    n, m = plant.B.shape
+    records = [np.empty((steps, runs, width)) for width in (n, n, len(plant.C), m)]
+    records.append(np.empty((steps, 1, n)))
+    flow = closed_loop_steps(controller, start, noise, runs, seed)
     for step, values in zip(range(steps), flow, strict=False):
         for record, value in zip(records, values, strict=True):
             record[step] = value
-    x, estimate, y, u, (nominal,) = (record.swapaxes(0, 1) for record in records)
-    return Trajectories(x, estimate, y, u, x @ plant.H.T, nominal, nominal @ plant.H.T)
+    return [record.swapaxes(0, 1) for record in records]

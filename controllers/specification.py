@@ -14,7 +14,7 @@ from transys.validation import Indices, Mask
 from .automaton import Automaton, Letter, terms_automaton
 from .formula import Formula, check_name, parse
 from .labelling import check_regions, label_cells, label_regions, label_states
-from .terms import Terms, terms_of
+from .terms import terms_of
 
 Abstraction = GridAbstraction | FiniteSystem
 
@@ -42,8 +42,8 @@ class Specification:
             check_regions(system, self.regions)
         self.formula = parse(text, self.regions)
         self.terms = terms_of(self.formula)
-        if not isinstance(self.terms, Terms):
-            raise ValueError(f"formula has the term {self.terms}, which is not supported")
+        if self.terms is None:
+            raise ValueError("formula is not a conjunction of G, F, U, F G and G F terms")
         self.cells, self.letters = self._sort_cells(self.terms.atoms())
         self.automaton: Automaton = terms_automaton(self.terms, self.letters, self.cells.size)
 

@@ -55,7 +55,8 @@ def _obstacle(specification: Specification) -> str:
     gridded = isinstance(system, GridAbstraction)
     unit = "whole cell" if gridded else "state"
     if isinstance(terms, Terms):
-        lasting = [atom for atom in (terms.always, terms.finally_always) if atom is not None]
+        lasting = [window.atom for window in terms.windows if window.last is None]
+        lasting += [terms.finally_always] if terms.finally_always else []
         for atom in (*lasting, *(until.goal for until in terms.untils), *terms.recurring):
             if not specification.holds(atom).any():
                 advice = "; widen it, or use a finer grid that covers it" if gridded else ""

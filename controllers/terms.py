@@ -4,74 +4,95 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .formula import FALSE, TRUE, Formula, joined
+from .formula import TRUE, Formula, joined
+
+
+class Window(NamedTuple):
+    """``atom`` holds at the steps ``first..last``, or from ``first`` on."""
+
+    atom: Formula
+    first: int
+    last: int | None
+
+    def covers(self, time: int) -> bool:
+        """Whether the window speaks of this step."""
+        return self.first <= time and (self.last is None or time <= self.last)
 
 
 class Until(NamedTuple):
-    """``hold U goal``. F is the case ``hold = true``, and a bare condition ``hold = false``."""
+    """``hold U goal``, read at step ``first`` and met by step ``last``. F has ``hold = true``."""
 
     hold: Formula
     goal: Formula
+    first: int
+    last: int | None
 
 
 class Terms(NamedTuple):
-    """``G always & F G finally_always & (each until) & G F (each recurring)``, all Boolean."""
+    """Each window, ``F G finally_always``, each until, and ``G F`` of each of ``recurring``."""
 
-    always: Formula | None
+    windows: tuple[Window, ...]
     finally_always: Formula | None
     untils: tuple[Until, ...]
     recurring: tuple[Formula, ...]
 
+    @property
+    def timed(self) -> tuple[Window | Until, ...]:
+        """The terms that have a first and a last step."""
+        return *self.windows, *self.untils
+
     def atoms(self) -> list[Formula]:
         """The distinct Boolean formulas in the terms."""
-        found = [self.always, self.finally_always, *sum(self.untils, ()), *self.recurring]
-        return list(dict.fromkeys(atom for atom in found if atom is not None))
+        found = [window.atom for window in self.windows] + [self.finally_always]
+        found += [atom for until in self.untils for atom in (until.hold, until.goal)]
+        return list(dict.fromkeys(atom for atom in (*found, *self.recurring) if atom is not None))
 
 
-def conjuncts(formula: Formula) -> list[Formula]:
-    """The formula as a conjunction, with G distributed over &, and G G and F F shortened."""
-    operator, operands = formula.operator, formula.operands
-    if formula.boolean:
-        return [formula]
-    if operator == "&":
-        return [term for part in operands for term in conjuncts(part)]
-    if operator == "G":
-        return [
-            part if part.operator == "G" or _shape(part) == "FG" else Formula("G", (part,))
-            for part in conjuncts(operands[0])
-        ]
-    if operator == "F" and operands[0].operator == "F":
-        return conjuncts(operands[0])
-    return [formula]
+def conjuncts(formula: Formula) -> tuple[Formula, ...]:
+    """The operands of a conjunction, or else the formula alone."""
+    return formula.operands if formula.operator == "&" else (formula,)
 
 
-def _shape(term: Formula) -> str:
-    """The temporal operators on the way to the Boolean parts; "?" if there are other ones."""
-    if term.boolean:
-        return ""
-    if term.operator in ("F", "G"):
-        return term.operator + _shape(term.operands[0])
-    return "U" if term.operator == "U" and all(p.boolean for p in term.operands) else "?"
+def terms_of(formula: Formula) -> Terms | None:
+    """The terms of a formula, if it is in the fragment."""
+    windows: dict[tuple[int, int | None], list[Formula]] = {}
+    settled: list[Formula] = []
+    untils: list[Until] = []
+    recurring: list[Formula] = []
 
-
-def terms_of(formula: Formula) -> Terms | Formula:
-    """The terms of a formula of the fragment; otherwise its first conjunct that is outside it."""
-    found: dict[str, list[Formula]] = {"G": [], "FG": [], "GF": []}
-    untils = []
-    for term in dict.fromkeys(conjuncts(formula)):
-        shape, inner = _shape(term), term
-        if shape == "U":
-            untils.append(Until(*term.operands))
-            continue
-        if shape not in ("", "F", *found):
-            return term
-        for _ in shape:
-            inner = inner.operands[0]
-        if shape in found:
-            found[shape].append(inner)
+    def add(part: Formula, first: int, last: int | None) -> bool:
+        """Demand ``part`` at each of the steps ``first..last``."""
+        operator, operands, (start, end) = part.operator, part.operands, part.span or (0, None)
+        if part.boolean:
+            windows.setdefault((first, last), []).append(part)
+        elif operator == "&":
+            return all(add(operand, first, last) for operand in operands)
+        elif operator in "GX":
+            return add(
+                operands[0], first + start, None if last is None or end is None else last + end
+            )
+        elif operator == "U" and first == last and all(operand.boolean for operand in operands):
+            untils.append(Until(operands[0], operands[1], first, None))
+        elif operator != "F":
+            return False
+        elif end is not None:
+            untils.append(Until(TRUE, operands[0], first + start, first + end))
+            return first == last and operands[0].boolean
+        elif operands[0].boolean and last is None:
+            recurring.append(operands[0])
+        elif operands[0].boolean and last is not None:
+            untils.append(Until(TRUE, operands[0], last, None))
         else:
-            untils.append(Until(TRUE if shape else FALSE, inner))
-    always, finally_always = (
-        joined("&", found[key]) if found[key] else None for key in ("G", "FG")
+            inner = operands[0]
+            settled.append(inner.operands[0])
+            return inner.operator == "G" and inner.span is None and inner.operands[0].boolean
+        return True
+
+    if not add(formula, 0, 0):
+        return None
+    return Terms(
+        tuple(Window(joined("&", atoms), *steps) for steps, atoms in windows.items()),
+        joined("&", settled) if settled else None,
+        tuple(dict.fromkeys(untils)),
+        tuple(dict.fromkeys(recurring)),
     )
-    return Terms(always, finally_always, tuple(untils), tuple(found["GF"]))

@@ -3,6 +3,7 @@
 from .base import Interface, SimulationRelation
 from .brunovsky import BrunovskyBisimulation, flat_outputs
 from .counterexample import Counterexample
+from .deviation import DeviationBound, deviation_bound
 from .feedback import FeedbackComposition
 from .feedback_refinement import FeedbackRefinement
 from .finite import AlternatingSimulation, FiniteBisimulation, FiniteSimulation
@@ -24,6 +25,7 @@ __all__ = [
     "AlternatingSimulation",
     "BrunovskyBisimulation",
     "Counterexample",
+    "DeviationBound",
     "FeedbackComposition",
     "FeedbackRefinement",
     "FeedforwardInterface",
@@ -36,6 +38,7 @@ __all__ = [
     "SimulationRelation",
     "Verdict",
     "certify",
+    "deviation_bound",
     "flat_outputs",
     "largest_alternating_simulation",
     "largest_bisimulation",

@@ -83,6 +83,18 @@ class ErrorSystem(Immutable):
         """The matrices in floating point."""
         return self.matrices_over(np.asarray)
 
+    def magnitudes(self) -> tuple[Array, Array]:
+        """For each entry of A and of G, the sum of the sizes of the terms that made it."""
+        plant = self.plant
+        if self.K is None or self.L is None:
+            return abs(plant.A), abs(plant.F)
+        A, F, L = abs(plant.A), abs(plant.F), abs(self.L)
+        correction, sensor = L @ abs(plant.C), L @ abs(plant.E)
+        return (
+            np.block([[A + abs(plant.B) @ abs(self.K), correction], [0 * A, A + correction]]),
+            np.block([[0 * F, sensor], [F, sensor]]),
+        )
+
     @property
     def injection(self) -> Array:
         """The matrix J with e(0) = J (x(0) - estimate)."""

@@ -10,7 +10,7 @@ from transys.validation import Array
 from transys.values import listing
 
 from .error_system import ErrorSystem
-from .exact import exact, positive_semidefinite, rational, root_above, trace, violation
+from .exact import exact, positive_semidefinite, rational, root_above, rounded, trace, violation
 from .verdict import Verdict
 
 MAX_SIZE = 200
@@ -45,6 +45,16 @@ class ExactConditions:
     def epsilon(self, Q: Array) -> float:
         """sqrt(trace(C Q C')), rounded up."""
         return root_above(trace(self.C * exact(Q) * self.C.transpose()))
+
+    def eigenvalue_bound(self, Q: Array) -> float:
+        """The least of a few floats r for which C Q C' <= r^2 I."""
+        spread, ceiling = self.C * exact(Q) * self.C.transpose(), self.epsilon(Q)
+        guess = np.sqrt(max(np.linalg.eigvalsh(rounded(spread))[-1], 0))
+        identity = exact(np.eye(spread.nrows()))
+        for bound in guess * (1 + np.array([1e-14, 1e-11, 1e-8])):
+            if bound < ceiling and positive_semidefinite(identity * rational(bound) ** 2 - spread):
+                return float(bound)
+        return ceiling
 
     def check(self, Q: Array, epsilon: float) -> Verdict:
         """The verdict on Q and a claimed precision."""

@@ -24,6 +24,7 @@ from transys.values import Immutable
 
 from . import lmi_search
 from .base import Interface, SimulationRelation
+from .deviation import DeviationBound
 from .error_system import ErrorSystem
 from .interfaces import FeedforwardInterface, SensorBasedInterface, continuous_part
 from .verdict import Verdict
@@ -75,6 +76,19 @@ class QuadraticRelation(Immutable, SimulationRelation):
     def epsilon_steady(self) -> float:
         """The limit of the RMS deviation, the paper's epsilon_infinity. Not part of the proof."""
         return self.error.steady_deviation
+
+    @cached_property
+    def epsilon_eigenvalue(self) -> float | None:
+        """sqrt of the largest eigenvalue of [H H] Q [H H]', rounded up: at most ``epsilon``.
+
+        It bounds ||z - z_bar|| when the relation holds and nothing is random, else it is ``None``.
+        """
+        return None if self.error.stochastic else self._conditions().eigenvalue_bound(self.Q)
+
+    @cached_property
+    def deviation_bound(self) -> DeviationBound:
+        """A bound for each step, ``deviation_bound(t)``, which does not use Q."""
+        return DeviationBound(self.error)
 
     def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
         """Whether E e e' <= Q, up to round-off."""

@@ -31,6 +31,9 @@ class BoxArena(Arena):
         self.shape, self.size = shape, math.prod(shape)
         self.forward, self.backward, self.fan_in = forward, backward, fan_in
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_tree"}
+
     @cached_property
     def _tree(self) -> tuple[Any, Any] | None:
         if len(self.forward.matrices) != 1 or len(self.shape) > _TREE_AXES:

@@ -2,7 +2,12 @@
 
 
 class Unrealizable(Exception):
-    """No controller meets the request on this abstraction."""
+    """No controller meets the request on this abstraction.
+
+    From ``design``, ``best_confidence`` is the best one that can be met, if any can.
+    """
+
+    best_confidence: float | None = None
 
 
 class OutOfDomain(Unrealizable, ValueError):

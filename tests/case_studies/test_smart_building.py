@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from case_studies import smart_building as study
-from controllers import refine, synthesize
+from controllers import refine, simulate, synthesize
 from oracles import fractions, semidefinite
 from relations import certify
-from transys import Grid, GridAbstraction
+from transys import Grid, GridAbstraction, Unrealizable
 
 
 @pytest.fixture(scope="module")
@@ -64,3 +64,21 @@ def test_the_script_prints_the_table_and_draws(tmp_path, capsys):
     study.main(["--figure", str(tmp_path / "figure.png"), "--runs", "5"])
     assert "2.1182 (2.1194)" in capsys.readouterr().out
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_design_keeps_its_promises_over_ten_thousand_runs():
+    result = study.guaranteed(0.95)
+    promise = result.guarantee
+    assert promise.settling_time <= 60 and result.verify().proved and result.validate(10_000)
+    runs = simulate(result.controller, 200, runs=10_000, seed=3)
+    comfort = study.REGIONS["comfort"].contains(runs.z[:, promise.settling_time :])
+    assert comfort.mean(axis=0).min() >= promise.probability >= 0.95
+    assert ((runs.u >= 10) & (runs.u <= 30)).all(axis=2).mean(axis=0).min() >= 0.95
+
+
+def test_the_limits_of_confidence():
+    guarantee = study.guaranteed(0.975).guarantee
+    assert guarantee.probability >= 0.975
+    assert guarantee.window_probability(5000, 5000) == pytest.approx(0.980, abs=5e-4)
+    with pytest.raises(Unrealizable, match=r"0\.979, which succeeds, and 0\.98\."):
+        study.guaranteed(0.999)
