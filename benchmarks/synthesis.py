@@ -7,6 +7,7 @@ the first solve of the second, both with their imports; "warm" is the median of 
 """
 
 import argparse
+import importlib
 import json
 import os
 import re
@@ -19,14 +20,24 @@ import time
 from pathlib import Path
 
 
-def building():
-    from case_studies import smart_building
-
-    return smart_building.nominal_controller()
+def study(name, function="solve", **arguments):
+    return lambda: getattr(importlib.import_module(f"case_studies.{name}"), function)(**arguments)
 
 
-PROBLEMS = {"building": building}
-PEERS = {"building": "vehicle"}  # the SCOTS example that each problem is compared with
+PROBLEMS = {
+    "building": study("smart_building", "nominal_controller"),
+    "dcdc": study("dcdc"),
+    "vehicle": study("vehicle"),
+    "vehicle-no-symmetry": study("vehicle", symmetry=False),
+    "aircraft": study("aircraft"),
+    "building-x10": study("smart_building", "nominal_controller", step=0.05 / 10**0.5),
+    "dcdc-x10": study("dcdc", step=0.0005 / 10**0.5),
+    "vehicle-x10": study("vehicle", step=0.09),
+    "aircraft-x10": study("aircraft", cells=(780, 143, 724)),
+}
+SLOW = {"aircraft", "aircraft-x10"}  # solved once when warm
+# The SCOTS example that each problem is compared with.
+PEERS = {"dcdc": "dcdc"} | dict.fromkeys(["building", "vehicle", "vehicle-no-symmetry"], "vehicle")
 
 
 def worker(problem, repeats):
@@ -76,7 +87,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    problems = options.problems or list(PROBLEMS)
+    problems = options.problems or [name for name in PROBLEMS if name != "aircraft-x10"]
     if unknown := set(problems) - set(PROBLEMS):
         parser.error(f"unknown problem {unknown.pop()}; choose from {', '.join(PROBLEMS)}")
     if options.worker:
@@ -92,7 +103,8 @@ def main():
     print("|---" * 8 + "|")
     for problem in problems:
         with tempfile.TemporaryDirectory() as cache:
-            cold, again = measure(problem, 0, cache), measure(problem, options.repeats, cache)
+            repeats = 1 if problem in SLOW else options.repeats
+            cold, again = measure(problem, 0, cache), measure(problem, repeats, cache)
         cells, inputs, winning = again["sizes"]
         warm, peer = statistics.median(again["seconds"][1:]), PEERS.get(problem)
         ratio = f"{scots[peer] / warm:.1f} ({peer})" if peer in scots else ""

@@ -49,9 +49,10 @@ PUBLISHED = {
 }
 
 
-def nominal_controller() -> StateFeedback:
+def nominal_controller(step: float = 0.05) -> StateFeedback:
     """The state-feedback controller of the noiseless model, abstracted and synthesised afresh."""
-    return synthesize(GridAbstraction(PLANT, STATES, INPUTS), FORMULA, REGIONS)
+    states = Grid(STATES.lower, STATES.upper, step)
+    return synthesize(GridAbstraction(PLANT, states, INPUTS), FORMULA, REGIONS)
 
 
 def solve() -> OutputFeedback:

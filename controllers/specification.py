@@ -11,10 +11,11 @@ from transys import FiniteSystem, GridAbstraction
 from transys.arena import Arena, FiniteArena
 from transys.validation import Indices, Mask
 
-from .automaton import Automaton, Letter, terms_automaton
+from .automaton import Letter, terms_automaton
 from .formula import Formula, check_name, parse
 from .labelling import check_regions, label_cells, label_regions, label_states
 from .terms import terms_of
+from .translation import atoms_of, spot_automaton
 
 Abstraction = GridAbstraction | FiniteSystem
 
@@ -42,10 +43,12 @@ class Specification:
             check_regions(system, self.regions)
         self.formula = parse(text, self.regions)
         self.terms = terms_of(self.formula)
+        self.atoms = atoms_of(self.formula)[0] if self.terms is None else self.terms.atoms()
+        self.cells, self.letters = self._sort_cells(self.atoms)
         if self.terms is None:
-            raise ValueError("formula is not a conjunction of G, F, U, F G and G F terms")
-        self.cells, self.letters = self._sort_cells(self.terms.atoms())
-        self.automaton: Automaton = terms_automaton(self.terms, self.letters, self.cells.size)
+            self.automaton = spot_automaton(self.formula, self.letters, self.cells.size)
+        else:
+            self.automaton = terms_automaton(self.terms, self.letters, self.cells.size)
 
     @property
     def arena(self) -> Arena:

@@ -7,6 +7,7 @@ from .deviation import DeviationBound, deviation_bound
 from .feedback import FeedbackComposition
 from .feedback_refinement import FeedbackRefinement
 from .finite import AlternatingSimulation, FiniteBisimulation, FiniteSimulation
+from .growth import check_growth_bound
 from .interfaces import FeedforwardInterface, SensorBasedInterface
 from .largest import (
     largest_alternating_simulation,
@@ -38,6 +39,7 @@ __all__ = [
     "SimulationRelation",
     "Verdict",
     "certify",
+    "check_growth_bound",
     "deviation_bound",
     "flat_outputs",
     "largest_alternating_simulation",

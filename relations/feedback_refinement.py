@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from transys import GridAbstraction
+from transys.continuous import AffineMaps
 from transys.validation import Array, instance, integer, vector
 from transys.values import Immutable, listing
 
 from .base import Interface, SimulationRelation
+from .growth import check_growth_bound, random_move
 from .sampling import RandomChooser
 from .verdict import Verdict
 
@@ -70,49 +72,34 @@ class FeedbackRefinement(Immutable, SimulationRelation):
 
     def distance(self, abstract_state: Any, concrete_state: Any) -> float:
         grid = self.abstract.states
-        gap = vector("state", concrete_state, grid.dimension) - grid.point(abstract_state)
-        for axis in grid.periodic:
-            period = grid.upper[axis] - grid.lower[axis]
-            gap[axis] -= period * np.round(gap[axis] / period)
+        gap = grid.difference(
+            vector("state", concrete_state, grid.dimension), grid.point(abstract_state)
+        )
         return float(np.linalg.norm(self.abstract.system.output_matrix @ gap))
 
-    def verify(self, *, samples: int = 300, seed: Any = 0) -> Verdict:
+    def verify(self, *, samples: int = 300, seed: int = 0) -> Verdict:
         """Move ``samples`` states, most on a cell's edge, and then prove the rest where possible.
 
-        The proof, for affine dynamics, covers every cell and input at once.
+        For affine dynamics on a grid with no periodic axis, the proof covers every cell and input
+        at once. Otherwise the verdict is sampled, and includes ``check_growth_bound``.
         """
-        chooser = RandomChooser(seed)
-        tried = 0
-        for _ in range(integer("samples", samples, 1)):
-            cell = chooser.index(len(self.abstract.states))
-            if (action := self._some_action(cell, chooser)) is None:
-                continue
-            tried += 1
-            if (escape := self._move(cell, action, chooser)).replay(self):
+        abstraction, chooser = self.abstract, RandomChooser(integer("seed", seed))
+        moves = (random_move(abstraction, chooser) for _ in range(integer("samples", samples, 1)))
+        for cell, action, x, w in filter(None, moves):
+            u = abstraction.input_points[action]
+            seen = abstraction.measurement_error * [chooser.between(-1, 1) for _ in x]
+            escape = Escape(cell, action, x, abstraction.system.disturbed(x, u, w) + seen)
+            if escape.replay(self):
                 detail = (
-                    f"input {listing(self.abstract.input_points[action])} takes "
-                    f"{listing(escape.x)} to {listing(escape.successor)}, which its cell misses"
+                    f"input {listing(u)} takes {listing(x)} to {listing(escape.successor)}, which "
+                    "its cell misses"
                 )
                 return Verdict.failure("transition", detail, escape)
-        return self._prove()
+        if (maps := abstraction.affine_maps) is None:
+            return check_growth_bound(abstraction, samples=samples, seed=seed)
+        return self._prove(maps)
 
-    def _some_action(self, cell: int, chooser: RandomChooser) -> int | None:
-        actions = chooser.rng.integers(len(self.abstract.inputs), size=32)
-        enabled = actions[self.abstract.arena.fan_out(np.full(32, cell), actions) > 0]
-        return int(enabled[0]) if enabled.size else None
-
-    def _move(self, cell: int, action: int, chooser: RandomChooser) -> Escape:
-        abstraction = self.abstract
-        grid, error = abstraction.states, abstraction.measurement_error
-        within, push, seen = np.reshape(
-            [chooser.between(-1, 1) for _ in range(3 * grid.dimension)], (3, -1)
-        )
-        x = grid.point(cell) + within * (grid.width / 2 + error)
-        u = abstraction.input_points[action]
-        following = abstraction.system.disturbed(x, u, push * abstraction.disturbance)
-        return Escape(cell, action, x, following + seen * error)
-
-    def _prove(self) -> Verdict:
+    def _prove(self, maps: AffineMaps) -> Verdict:
         """Compare the numbers that the kernels use with the system's, allowing for all round-off.
 
         In cell units a successor is within ``needed`` of the kernel's centre. Each float sum of k
@@ -124,9 +111,7 @@ class FeedbackRefinement(Immutable, SimulationRelation):
             abstraction.measurement_error,
             abstraction.arena.forward,
         )
-        matrices, shifts, spread, scale = abstraction.system.affine_maps(
-            abstraction.input_points, abstraction.disturbance
-        )
+        matrices, shifts, spread, scale = maps
         wide, gains = grid.width > 0, abs(matrices)
         image = matrices @ grid.lower + shifts - grid.lower
         reach = gains @ (grid.width / 2 + 2 * grid.slack + error) + spread + error

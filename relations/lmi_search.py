@@ -56,7 +56,8 @@ def _least_precision(A: Array, noise: Array, C: Array, moments: Array) -> Array:
         slack[active] = 0
         missed = [int(corner) for corner in np.argsort(slack)[: len(A)] if slack[corner] < -1e-8]
         if not missed:
-            return Q
+            invariance = _shortage(Q - A @ Q @ A.T - noise)
+            return Q + lyapunov(A, invariance + sum(_shortage(Q - moments[k]) for k in active))
         active += missed
     warnings.warn(
         "the LMI solver failed, so Q comes from a Lyapunov equation: epsilon holds, but may not be "
@@ -64,6 +65,12 @@ def _least_precision(A: Array, noise: Array, C: Array, moments: Array) -> Array:
         stacklevel=4,
     )
     return lyapunov(A, noise + moments.sum(axis=0))
+
+
+def _shortage(slack: Array) -> Array:
+    """The least matrix to add to make ``slack`` positive semidefinite."""
+    values, directions = np.linalg.eigh(slack)
+    return directions * np.maximum(-values, 0) @ directions.T
 
 
 def _solve(A: Array, noise: Array, C: Array, moments: Array) -> Array | None:
@@ -79,9 +86,11 @@ def _solve(A: Array, noise: Array, C: Array, moments: Array) -> Array | None:
     # The small multiple of I keeps Q bounded in directions that the output never sees.
     weight = C.T @ C / (np.sum(C**2) or 1) + 1e-9 * np.eye(size)
     problem.set_objective("min", (picos.Constant(weight) | Q))
-    for tolerance in (1e-9, 1e-7, 1e-5):
+    # Past a dozen rows the solver seldom reaches the tightest tolerance, and fails slowly.
+    options = {"solver": "cvxopt", "cvxopt_kktsolver": "chol", "max_iterations": 60}
+    for tolerance in (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)[2 * (size > 12) :]:
         try:
-            problem.solve(solver="cvxopt", max_iterations=100, **{"*_tol": tolerance})
+            problem.solve(**options, **{"*_tol": tolerance})
         except (picos.SolutionFailure, ArithmeticError, ValueError):
             continue
         found = np.array(Q.np, dtype=float).reshape(size, size)

@@ -7,15 +7,18 @@ from .finite import FiniteSystem
 from .grid import Grid
 from .hybrid import ControlledSystem, HybridState
 from .lti import LTISystem
+from .nonlinear import DiscreteMap, SampledODE
 from .observer import ObservedPlant
 from .sets import Box, Polytope, Region, Union
 from .stochastic import StochasticEmbedding
+from .switched import SwitchedSystem
 from .system import TransitionSystem
 
 __all__ = [
     "Box",
     "CertificationError",
     "ControlledSystem",
+    "DiscreteMap",
     "FiniteSystem",
     "Gaussian",
     "Grid",
@@ -27,7 +30,9 @@ __all__ = [
     "Polytope",
     "RandomVector",
     "Region",
+    "SampledODE",
     "StochasticEmbedding",
+    "SwitchedSystem",
     "TransitionSystem",
     "Union",
     "Unrealizable",

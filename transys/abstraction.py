@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .continuous import AffineMaps
+from .continuous import AffineMaps, ContinuousSystem
 from .grid import EDGE_TOLERANCE, Grid
-from .lti import LTISystem
 from .sets import Sides
-from .system import TransitionSystem
+from .system import TransitionSystem, elements
 from .validation import Array, frozen, instance, integer, matrix, radius
 from .values import Immutable, counted
 
@@ -33,10 +33,13 @@ class GridAbstraction(Immutable, TransitionSystem):
     state is a feedback refinement relation (Reissig, Weber and Rungger, 2017), and a controller
     for the cells controls every point in them. No transition is stored.
 
-    ``inputs`` is a ``Grid``, or a finite set with one input in each row. ``disturbance`` bounds,
-    for each axis, what an opponent adds to the next state, and ``measurement_error`` the error of
-    the state that the controller sees. An LTI system's noise F w1 is left to ``certify``.
+    ``inputs`` is a ``Grid`` or a finite set with one input in each row; a switched system's default
+    to its modes. ``disturbance`` bounds, axis by axis, the w that an opponent adds to the dynamics,
+    and ``measurement_error`` the error of the state that the controller sees. An LTI system's noise
+    F w1 is left to ``certify``. A nonlinear system's boxes are computed here, by ``executor`` if
+    one is given, with a progress bar after two seconds or as ``progress`` says.
 
+    >>> from transys import LTISystem
     >>> line = GridAbstraction(LTISystem(0.5, 1), states=Grid(0, 4, 1), inputs=[0, 1.1])
     >>> line.successors(4, 1), line.successors(3, 0)
     ([3], [1, 2])
@@ -44,24 +47,33 @@ class GridAbstraction(Immutable, TransitionSystem):
 
     def __init__(
         self,
-        system: LTISystem,
+        system: ContinuousSystem,
         states: Grid,
-        inputs: Grid | ArrayLike,
+        inputs: Grid | ArrayLike | None = None,
         *,
         disturbance: ArrayLike | None = None,
         measurement_error: ArrayLike | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
     ) -> None:
-        self.system = instance("system", system, LTISystem)
-        self.states = instance("states", states, Grid)
-        n = system.state_dimension
+        if not isinstance(system, ContinuousSystem):
+            raise ValueError(
+                "system must be an LTISystem, a SwitchedSystem, a DiscreteMap or a SampledODE, got "
+                f"{type(system).__name__}"
+            )
+        self.system, self.states = system, instance("states", states, Grid)
+        n, m = (
+            integer(f"{type(system).__name__}.{name}", getattr(system, name, None), 1)
+            for name in ("state_dimension", "input_dimension")
+        )
         if states.dimension != n:
             raise ValueError(f"states has {states.dimension} axes, but the system has {n} states")
-        if states.periodic:
-            raise ValueError("states cannot be periodic for an LTI system")
-        self.inputs = checked_inputs(inputs, system.input_dimension)
+        if inputs is None:
+            inputs = elements("without inputs, the system's actions", system.actions(states.lower))
+        self.inputs = checked_inputs(inputs, m)
         self.disturbance = radius("disturbance", disturbance, n)
         self.measurement_error = radius("measurement_error", measurement_error, n)
-        self.arena: BoxArena = self._build_arena()
+        self.arena: BoxArena = self._build_arena(executor, progress)
 
     @cached_property
     def input_points(self) -> Array:
@@ -69,24 +81,33 @@ class GridAbstraction(Immutable, TransitionSystem):
         return input_points(self.inputs)
 
     @property
-    def _affine_maps(self) -> AffineMaps:
+    def affine_maps(self) -> AffineMaps | None:
+        """The dynamics, if successors come from them in closed form and not from a table."""
+        if self.states.periodic:
+            return None
         return self.system.affine_maps(self.input_points, self.disturbance)
 
-    def _build_arena(self) -> BoxArena:
+    def _build_arena(self, executor: Executor | None, progress: bool | None) -> BoxArena:
         from .affine_arena import affine_arena
+        from .table_arena import table_arena
 
-        return affine_arena(self._affine_maps, self.states, self.measurement_error)
+        if (maps := self.affine_maps) is not None:
+            return affine_arena(maps, self.states, self.measurement_error)
+        bounds = self.disturbance, self.measurement_error
+        return table_arena(self.system, self.states, self.input_points, *bounds, executor, progress)
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What the abstraction's soundness rests on."""
-        return ("the gridded system follows its model, within the stated bounds",)
+        return tuple(dict.fromkeys([ContinuousSystem.assumption, self.system.assumption]))
 
     def drifting_axes(self) -> list[int]:
-        """The axes with no width that the state leaves under every input."""
+        """The axes with no width that an affine system's state leaves under every input."""
         from .affine_arena import flat_axes_held
 
-        held = flat_axes_held(self._affine_maps, self.states, self.measurement_error)
+        if (maps := self.affine_maps) is None:
+            return []
+        held = flat_axes_held(maps, self.states, self.measurement_error)
         return np.flatnonzero(~held.any(axis=0)).tolist()
 
     @property

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .grid import EDGE_TOLERANCE, Grid
 from .sets import Box
 from .system import Space, TransitionSystem
 from .validation import Array, frozen, vector
@@ -24,11 +25,33 @@ class AffineMaps(NamedTuple):
     scale: Array
 
 
+def exact_flow(A: Array, duration: float) -> tuple[Array, Array]:
+    """exp(A t), and its integral from 0 to t."""
+    from scipy.linalg import expm
+
+    n = len(A)
+    with np.errstate(over="ignore", invalid="ignore"):
+        both = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * duration)[:n]
+    if not np.isfinite(both).all():
+        raise ValueError(f"the dynamics overflow within the sampling_time {duration:g}")
+    still = ~A.any(axis=0)
+    both[:, :n][:, still] = np.eye(n)[:, still]
+    return both[:, :n], both[:, n:]
+
+
+def spread_over(jacobian: Array, duration: float) -> tuple[Array, Array]:
+    """``exact_flow`` for the radius of a box: off the diagonal, only sizes count."""
+    sizes = np.where(np.eye(len(jacobian), dtype=bool), jacobian, abs(jacobian))
+    flow, integral = exact_flow(sizes, duration)
+    return abs(flow), abs(integral)
+
+
 class ContinuousSystem(TransitionSystem):
     """A discrete-time system x' = next_state(x, u) with output z = Hx. It can be gridded."""
 
     state_dimension: int
     input_dimension: int
+    assumption = "the gridded system follows its model, within the stated bounds"
 
     @abstractmethod
     def next_state(self, x: Any, u: Any) -> Any:
@@ -41,6 +64,33 @@ class ContinuousSystem(TransitionSystem):
     def affine_maps(self, inputs: Array, disturbance: Array) -> AffineMaps | None:
         """The dynamics under each row of ``inputs``, if they are affine."""
         return None
+
+    def images(
+        self, centres: Array, inputs: Array, radius: Array, disturbance: Array
+    ) -> tuple[Array, Array]:
+        """By centre and input: the centre and the radius of a box that holds the successors of
+        all states within ``radius`` of that centre."""
+        matrices, shifts, spread, scale = self._affine(inputs, disturbance)
+        moved = np.einsum("mij,cj->cmi", matrices, centres) + shifts
+        size = np.einsum("mij,cj->cmi", abs(matrices), abs(centres)) + scale
+        round_off = EDGE_TOLERANCE * len(radius) * size * (radius > 0)
+        return moved, np.broadcast_to(abs(matrices) @ radius + spread + round_off, moved.shape)
+
+    def shared_axes(self, grid: Grid, inputs: Array) -> tuple[int, ...]:
+        """The axes along which all cells move alike. Refuses a grid that does not fit the system."""
+        matrices = self._affine(inputs, np.zeros(grid.dimension)).matrices
+        shared = (matrices == np.eye(grid.dimension)).all(axis=(0, 1))
+        for axis in grid.periodic:
+            if not shared[axis]:
+                raise ValueError(f"states is periodic along axis {axis}, but the dynamics are not")
+        return tuple(np.flatnonzero(shared).tolist())
+
+    def _affine(self, inputs: Array, disturbance: Array) -> AffineMaps:
+        if (maps := self.affine_maps(inputs, disturbance)) is None:
+            raise NotImplementedError(
+                "a system that is not affine must write images and shared_axes"
+            )
+        return maps
 
     @property
     def output_matrix(self) -> Array:

@@ -111,6 +111,14 @@ class Grid(Value):
         centre = self.point(index)
         return Box(centre - self.width / 2, centre + self.width / 2)
 
+    def difference(self, first: Array, second: Array) -> Array:
+        """``first - second``, the short way round each periodic axis."""
+        gap = first - second
+        for axis in self.periodic:
+            period = self.upper[axis] - self.lower[axis]
+            gap[..., axis] -= period * np.round(gap[..., axis] / period)
+        return gap
+
     def locate(self, points: Array) -> Indices:
         """The cell of each row of ``points``, and -1 for those that no cell holds."""
         offset = points - self.lower + self.width / 2 + self.slack

@@ -113,11 +113,13 @@ def test_each_condition_catches_its_own_violation():
 def test_a_lying_solver_cannot_get_a_bad_q_through(monkeypatch):
     plant = LTISystem(0.5, 1, F=1.5)
     monkeypatch.setattr(lmi_search, "_solve", lambda A, *_: -100 * np.eye(len(A)))
-    with pytest.raises(CertificationError, match="exact check"):
-        certify(plant, initial=0)
+    assert certify(plant, initial=0).epsilon >= np.sqrt(3)
     monkeypatch.setattr(lmi_search, "_solve", lambda *_: None)
     with pytest.warns(UserWarning, match="may not be the least"):
         assert certify(plant, initial=1, estimate=0).epsilon >= np.sqrt(3)
+    monkeypatch.setattr(lmi_search, "proposals", lambda *_: [np.array([[2.999]])])
+    with pytest.raises(CertificationError, match="exact check"):
+        certify(plant, initial=0)
 
 
 def test_the_check_does_not_load_the_solver():

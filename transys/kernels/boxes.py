@@ -51,6 +51,16 @@ class BoxMap(NamedTuple):
 
 
 @njit(inline="always")
+def _scratch(n: int) -> tuple[Any, Any, Any, Any]:
+    return (
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+    )
+
+
+@njit(inline="always")
 def unravel(cell: int, shape: Shape, position: Any) -> None:
     rest = np.uint32(cell)
     for axis in range(len(shape) - 1, 0, -1):
@@ -89,11 +99,11 @@ def _box(boxes: BoxMap, shape: Shape, position: Any, action: int, low: Any, high
 
 @njit(inline="always")
 def _on_grid(shape: Shape, periodic: Any, low: Any, high: Any) -> bool:
-    """Whether the box stays on the grid. Moves its start into the first period."""
+    """Whether the box is on the grid, and not empty. Moves its start into the first period."""
     inside = True
     for axis in range(len(shape)):
-        if low[axis] < 0 or high[axis] >= shape[axis]:
-            if periodic[axis]:
+        if not 0 <= low[axis] <= high[axis] < shape[axis]:
+            if periodic[axis] and low[axis] <= high[axis]:
                 span = min(high[axis] - low[axis], shape[axis] - 1)
                 low[axis] %= shape[axis]
                 high[axis] = low[axis] + span
@@ -133,12 +143,7 @@ def _advance(axes: int, low: Any, high: Any, cursor: Any) -> bool:
 def first_fit(boxes: BoxMap, shape: Shape, target: Any, cells: Any, chosen: Any) -> None:
     """For each cell, the first action whose box lies in ``target``, or -1."""
     n = len(shape)
-    position, low, high, cursor = (
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-    )
+    position, low, high, cursor = _scratch(n)
     actions = max(boxes.shifts.shape[0], boxes.table.shape[1])
     for item in range(cells.size):
         unravel(cells[item], shape, position)
@@ -163,12 +168,7 @@ def covered(boxes: BoxMap, shape: Shape, cells: Any, seen: Any, found: Any) -> i
     ``seen`` is all false before and after. Boxes are cut off at the edge of the grid.
     """
     n = len(shape)
-    position, low, high, cursor = (
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-    )
+    position, low, high, cursor = _scratch(n)
     count, length = 0, shape[n - 1]
     for item in range(cells.size):
         unravel(cells[item], shape, position)
@@ -201,12 +201,7 @@ def list_boxes(
 ) -> None:
     """The size of each pair's box, 0 if it leaves the grid; and its cells, if there is room."""
     n = len(shape)
-    position, low, high, cursor = (
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-    )
+    position, low, high, cursor = _scratch(n)
     count = 0
     for item in range(cells.size):
         unravel(cells[item], shape, position)
@@ -220,3 +215,36 @@ def list_boxes(
             members[count] = _ravel(shape, cursor)
             count += 1
             more = _advance(n, low, high, cursor)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def invert_table(boxes: BoxMap, shape: Shape, first: int, last: int, back: Any) -> None:
+    """Widen the boxes in ``back`` to cover the sources of the entries ``first..last-1``.
+
+    ``shape`` is 1 along the axes whose cells share entries. ``back`` is a table with a box for each
+    action, or one for all of them, and starts with every box empty.
+    """
+    n = len(shape)
+    position, low, high, cursor = _scratch(n)
+    start = np.empty(n, np.int64)
+    for entry in range(first, last):
+        unravel(entry, shape, position)
+        for action in range(boxes.table.shape[1]):
+            offsets, group = boxes.table[entry, action], action % back.shape[1]
+            more = True
+            for axis in range(n):
+                more &= offsets[0, axis] <= offsets[1, axis]
+                moves = boxes.strides[axis] != 0
+                start[axis] = low[axis] = (position[axis] + offsets[0, axis]) * moves
+                high[axis] = (position[axis] + offsets[1, axis]) * moves
+            more = more and _on_grid(shape, boxes.periodic, low, high)
+            _rewind(shape, low, cursor)
+            while more:
+                target = _ravel(shape, cursor)
+                for axis in range(n):
+                    least, most = -offsets[1, axis], -offsets[0, axis]
+                    if boxes.strides[axis]:
+                        least = most = position[axis] - (start[axis] + cursor[axis] - low[axis])
+                    back[target, group, 0, axis] = min(back[target, group, 0, axis], least)
+                    back[target, group, 1, axis] = max(back[target, group, 1, axis], most)
+                more = _advance(n, low, high, cursor)
