@@ -38,10 +38,12 @@ class Aircraft(SampledODE):
         return along / self.mass, across / (self.mass * speed), speed * math.sin(angle)
 
     def jacobian_bound(self, u: Any) -> Any:
-        drag = 2.7 + 3.08 * (1.25 + 4.2 * u[1]) ** 2
+        # The angle's rate changes with speed by at most g / speed^2 + 68.6 lift / mass. The bound
+        # in circulation, 0.002933 + 0.004802 u2, lacks the constant part of lift and is too small.
+        lift = 1.25 + 4.2 * u[1]
         return [
-            [-0.00191867 * drag, self.gravity, 0],
-            [0.002933 + 0.004802 * u[1], 0.003623, 0],
+            [-0.00191867 * (2.7 + 3.08 * lift**2), self.gravity, 0],
+            [0.002933 + 68.6 * lift / self.mass, 0.003623, 0],
             [0.07483, 83.22, 0],
         ]
 

@@ -57,6 +57,12 @@ class Formula(NamedTuple):
         parts += [part for part in self.operands if part not in now]
         return self._replace(operands=tuple(part.renamed(name_of) for part in parts))
 
+    def atoms(self) -> list[Formula]:
+        """The distinct parts that ``renamed`` replaces."""
+        found: dict[Formula, str] = {}
+        self.renamed(lambda atom: found.setdefault(atom, "atom"))
+        return list(found)
+
     def __str__(self) -> str:
         if not self.operands:
             return {"in": self.name, "out": "!" + self.name}.get(self.operator, self.operator)

@@ -15,7 +15,7 @@ from .automaton import Letter, terms_automaton
 from .formula import Formula, check_name, parse
 from .labelling import check_regions, label_cells, label_regions, label_states
 from .terms import terms_of
-from .translation import atoms_of, spot_automaton
+from .translation import spot_automaton
 
 Abstraction = GridAbstraction | FiniteSystem
 
@@ -43,7 +43,7 @@ class Specification:
             check_regions(system, self.regions)
         self.formula = parse(text, self.regions)
         self.terms = terms_of(self.formula)
-        self.atoms = atoms_of(self.formula)[0] if self.terms is None else self.terms.atoms()
+        self.atoms = (self.terms or self.formula).atoms()
         self.cells, self.letters = self._sort_cells(self.atoms)
         if self.terms is None:
             self.automaton = spot_automaton(self.formula, self.letters, self.cells.size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +10,13 @@ from .automaton import ACCEPT, REJECT, Automaton, Letter, tabulate
 from .formula import Formula
 
 
-def atoms_of(formula: Formula) -> tuple[list[Formula], str]:
-    """The formula's largest Boolean parts, and its text over their names p0, p1, ..."""
-    numbers: dict[Formula, int] = {}
-    text = str(formula.renamed(lambda atom: f"p{numbers.setdefault(atom, len(numbers))}"))
-    return list(numbers), text
-
-
 def spot_automaton(formula: Formula, letters: Sequence[Letter], cells: int) -> Automaton:
-    """The automaton of a formula outside the built-in fragment."""
+    """The automaton of a formula outside the built-in fragment.
+
+    Spot reads the letters' numbers in binary, so that it spends no states on combinations that no
+    cell shows. At least one number is left over, for a letter in which nothing holds: the worst
+    that can happen off the grid. A state that accepts even that has met the formula for good.
+    """
     try:
         import spot  # isort: skip (it must be loaded before buddy)
         import buddy
@@ -27,31 +26,39 @@ def spot_automaton(formula: Formula, letters: Sequence[Letter], cells: int) -> A
             "so it needs Spot: install transys with its 'ltl' extra"
         ) from error
 
-    atoms, text = atoms_of(formula)
-    graph = spot.translate(text, "parity max even", "colored", "deterministic", "complete")
-    variables = [buddy.bdd_ithvar(graph.register_ap(f"p{k}")) for k in range(len(atoms))]
-    edges = [
-        [(edge.cond, edge.dst, edge.acc.max_set() - 1) for edge in graph.out(state)]
-        for state in range(graph.num_states())
+    bits = range(len(letters).bit_length())
+    codes = [
+        " & ".join(f"{'' if n >> k & 1 else '!'}p{k}" for k in bits) for n in range(len(letters))
     ]
-    verdicts = {}
-    for state, out in enumerate(edges):
-        parities = {colour % 2 for _, _, colour in out}
-        if all(target == state for _, target, _ in out) and len(parities) == 1:
-            verdicts[state] = REJECT if parities == {1} else ACCEPT
-    valuations = {}
-    for letter in letters:
-        valuation = buddy.bddtrue
-        for atom, variable in zip(atoms, variables, strict=True):
-            valuation &= variable if letter[atom] else buddy.bdd_not(variable)
-        valuations[id(letter)] = valuation
+
+    def spelled(atom: Formula) -> str:
+        holding = [code for code, letter in zip(codes, letters, strict=True) if letter[atom]]
+        return f"({' | '.join(holding) or 'false'})"
+
+    text = str(formula.renamed(spelled))
+    graph = spot.translate(text, "parity max even", "colored", "deterministic", "complete")
+    for k in bits:
+        graph.register_ap(f"p{k}")
+    valuations = {
+        id(letter): spot.formula_to_bdd(spot.formula(code), graph.get_dict(), graph)
+        for code, letter in zip(codes, letters, strict=True)
+    }
+
+    @functools.cache
+    def edges(state: int) -> list[tuple[Any, int, int]]:
+        return [(edge.cond, edge.dst, edge.acc.max_set() - 1) for edge in graph.out(state)]
+
+    @functools.cache
+    def decided(state: int) -> int:
+        outcomes = {(target, colour % 2) for _, target, colour in edges(state)}
+        return ACCEPT if outcomes == {(state, 0)} else REJECT if outcomes == {(state, 1)} else state
 
     def move(state: Any, letter: Letter) -> tuple[Any, int]:
         ((target, colour),) = (
             (target, colour)
-            for condition, target, colour in edges[state]
+            for condition, target, colour in edges(state)
             if buddy.bdd_implies(valuations[id(letter)], condition)
         )
-        return verdicts.get(target, target), colour
+        return decided(target), colour
 
     return tabulate(graph.get_init_state_number(), move, letters, cells, settles=False)

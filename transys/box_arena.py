@@ -56,7 +56,7 @@ class BoxArena(Arena):
             spread(
                 lambda part: first_fit(boxes, shape, target, cells[part], chosen[part]),
                 cells.size,
-                cost=boxes.actions + 4,
+                cost=boxes.actions / 2 + 5,
             )
         return chosen
 
@@ -65,7 +65,8 @@ class BoxArena(Arena):
         if self.backward is None or cells.size * self.fan_in > sweep:
             return None
         seen, found = np.zeros(self.size, bool), np.empty(self.size, np.int64)
-        return found[: covered(self.backward, self.shape, _plain(cells, np.int64), seen, found)]
+        cells = np.sort(_plain(cells, np.int64))
+        return found[: covered(self.backward, self.shape, cells, seen, found)]
 
     def _list(self, cells: Indices, actions: Indices, room: int) -> tuple[Indices, Indices]:
         sizes, members = np.empty(len(cells), np.int64), np.empty(room, np.int64)

@@ -77,7 +77,7 @@ class ContinuousSystem(TransitionSystem):
         return moved, np.broadcast_to(abs(matrices) @ radius + spread + round_off, moved.shape)
 
     def shared_axes(self, grid: Grid, inputs: Array) -> tuple[int, ...]:
-        """The axes along which all cells move alike. Refuses a grid that does not fit the system."""
+        """The axes along which all cells move alike. Refuses a grid that does not fit."""
         matrices = self._affine(inputs, np.zeros(grid.dimension)).matrices
         shared = (matrices == np.eye(grid.dimension)).all(axis=(0, 1))
         for axis in grid.periodic:

@@ -46,7 +46,11 @@ def runnable(
             result = np.full(size, np.nan)
             function(*(array.copy() for array in probe), result)
             if not np.allclose(
-                result, value, rtol=1e-12, atol=1e-14 * abs(value).max(), equal_nan=True
+                result,
+                value,
+                rtol=1e-12,
+                atol=1e-14 * np.nan_to_num(abs(value)).max(),
+                equal_nan=True,
             ):
                 return False
         return True

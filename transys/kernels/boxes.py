@@ -77,12 +77,18 @@ def floor(value: float) -> int:
 
 
 @njit(inline="always")
+def _entry(boxes: BoxMap, shape: Shape, position: Any) -> int:
+    entry = 0
+    for axis in range(len(shape)):
+        entry += boxes.strides[axis] * position[axis]
+    return entry
+
+
+@njit(inline="always")
 def _box(boxes: BoxMap, shape: Shape, position: Any, action: int, low: Any, high: Any) -> None:
     n = len(shape)
     if boxes.table.shape[0]:
-        entry = 0
-        for axis in range(n):
-            entry += boxes.strides[axis] * position[axis]
+        entry = _entry(boxes, shape, position)
         for axis in range(n):
             low[axis] = position[axis] + boxes.table[entry, action, 0, axis]
             high[axis] = position[axis] + boxes.table[entry, action, 1, axis]
@@ -145,10 +151,21 @@ def first_fit(boxes: BoxMap, shape: Shape, target: Any, cells: Any, chosen: Any)
     n = len(shape)
     position, low, high, cursor = _scratch(n)
     actions = max(boxes.shifts.shape[0], boxes.table.shape[1])
+    table, glance = boxes.table.reshape(-1), boxes.table.size > 0 and not boxes.periodic.any()
     for item in range(cells.size):
         unravel(cells[item], shape, position)
-        chosen[item] = -1
+        chosen[item], row = -1, _entry(boxes, shape, position) * actions * 2 * n
         for action in range(actions):
+            if glance:
+                # Most boxes fail at their top corner. If it is off the grid, the box fails anyway.
+                corner = 0
+                for axis in range(n):
+                    corner = (
+                        corner * shape[axis] + table[np.uint64(row + (2 * action + 1) * n + axis)]
+                    )
+                top = np.uint64(corner + cells[item])
+                if top >= np.uint64(target.size) or not target[top]:
+                    continue
             _box(boxes, shape, position, action, low, high)
             if not _on_grid(shape, boxes.periodic, low, high) or not target[_ravel(shape, high)]:
                 continue
@@ -169,11 +186,22 @@ def covered(boxes: BoxMap, shape: Shape, cells: Any, seen: Any, found: Any) -> i
     """
     n = len(shape)
     position, low, high, cursor = _scratch(n)
-    count, length = 0, shape[n - 1]
-    for item in range(cells.size):
+    count, length, item = 0, shape[n - 1], 0
+    alike = boxes.table.size > 0 and boxes.strides[n - 1] == 0
+    while item < cells.size:
         unravel(cells[item], shape, position)
+        run = 1  # neighbours along the last axis that share their entries are taken together
+        while (
+            alike
+            and item + run < cells.size
+            and cells[item + run] == cells[item] + run
+            and position[n - 1] + run < length
+        ):
+            run += 1
+        item += run
         for action in range(max(boxes.shifts.shape[0], boxes.table.shape[1])):
             _box(boxes, shape, position, action, low, high)
+            high[n - 1] += run - 1
             more = True
             for axis in range(n):
                 if not boxes.periodic[axis]:
@@ -226,25 +254,30 @@ def invert_table(boxes: BoxMap, shape: Shape, first: int, last: int, back: Any) 
     """
     n = len(shape)
     position, low, high, cursor = _scratch(n)
-    start = np.empty(n, np.int64)
+    least, most, _, _ = _scratch(n)
+    table, groups, flat = boxes.table, back.shape[1], back.reshape(-1)
     for entry in range(first, last):
         unravel(entry, shape, position)
-        for action in range(boxes.table.shape[1]):
-            offsets, group = boxes.table[entry, action], action % back.shape[1]
+        for action in range(table.shape[1]):
             more = True
             for axis in range(n):
-                more &= offsets[0, axis] <= offsets[1, axis]
+                least[axis], most[axis] = (
+                    -table[entry, action, 1, axis],
+                    -table[entry, action, 0, axis],
+                )
+                more &= least[axis] <= most[axis]
                 moves = boxes.strides[axis] != 0
-                start[axis] = low[axis] = (position[axis] + offsets[0, axis]) * moves
-                high[axis] = (position[axis] + offsets[1, axis]) * moves
+                low[axis] = (position[axis] - most[axis]) * moves
+                high[axis] = (position[axis] - least[axis]) * moves
+                if moves:
+                    least[axis] = most[axis]
             more = more and _on_grid(shape, boxes.periodic, low, high)
             _rewind(shape, low, cursor)
             while more:
-                target = _ravel(shape, cursor)
+                box = (_ravel(shape, cursor) * groups + (action if groups > 1 else 0)) * 2 * n
                 for axis in range(n):
-                    least, most = -offsets[1, axis], -offsets[0, axis]
-                    if boxes.strides[axis]:
-                        least = most = position[axis] - (start[axis] + cursor[axis] - low[axis])
-                    back[target, group, 0, axis] = min(back[target, group, 0, axis], least)
-                    back[target, group, 1, axis] = max(back[target, group, 1, axis], most)
+                    further = cursor[axis] - low[axis]
+                    below, above = np.uint64(box + axis), np.uint64(box + n + axis)
+                    flat[below] = min(flat[below], least[axis] - further)
+                    flat[above] = max(flat[above], most[axis] - further)
                 more = _advance(n, low, high, cursor)
