@@ -39,6 +39,21 @@ class Assessment(NamedTuple):
     goals: tuple[tuple[int, float], ...]  # the deadline and the risk of each F and U term
     end: float
 
+    def supports(self, stated: Assessment) -> bool:
+        """Whether ``stated`` claims no more than this, up to what differs between machines."""
+        times = np.union1d(self.times, stated.times)
+        ours, theirs = (np.searchsorted(a.times, times, side="right") - 1 for a in (self, stated))
+        pairs = [
+            (self.state_risk[ours], stated.state_risk[theirs]),
+            (self.input_risk[ours], stated.input_risk[theirs]),
+            (np.ravel(self.goals), np.ravel(stated.goals)),
+        ]
+        return (
+            self.settled <= stated.settled
+            and self.end >= stated.end
+            and all(a.shape == b.shape and (a <= b * (1 + 1e-6)).all() for a, b in pairs)
+        )
+
 
 def assess(risks: Risks, nominal: StateFeedback, allowed: float) -> Assessment:
     """The guarantee with no risk above ``allowed``, or ``Shortfall``."""

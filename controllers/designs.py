@@ -22,10 +22,11 @@ from .planning import Plan
 from .refinement import refine
 from .request import Request
 from .risk import Risks
+from .savable import Savable
 from .simulation import Noise
 
 
-class Design(Immutable, Summarised):
+class Design(Immutable, Savable, Summarised):
     """An output-feedback ``controller``, the paper's ``relation`` for it, and its ``guarantee``.
 
     It prints as a report.
@@ -38,7 +39,7 @@ class Design(Immutable, Summarised):
 
     def verify(self) -> Verdict:
         """Work the guarantee out afresh from the controller, and check its certificate too."""
-        request, controller, stated = self.request, self.controller, self.guarantee
+        request, controller = self.request, self.controller
         K, L = controller.relation.K, controller.relation.L
         same = controller.relation.plant == request.plant
         if (
@@ -54,16 +55,11 @@ class Design(Immutable, Summarised):
             return verdict
         risks, allowed = Risks(request, K, L), allowed_risk(request, request.confidence)
         try:
-            fresh = Guarantee(
-                Plan(risks, controller.nominal, assess(risks, controller.nominal, allowed))
-            )
+            found = assess(risks, controller.nominal, allowed)
         except Shortfall as shortfall:
             return Verdict.failure("guarantee", str(shortfall), None)
-        if (
-            fresh.settling_time > stated.settling_time
-            or fresh.probability < stated.probability
-            or fresh.input_probability < stated.input_probability
-        ):
+        fresh = Guarantee(Plan(risks, controller.nominal, found))
+        if not found.supports(self.plan.assessment):
             return Verdict.failure(
                 "guarantee", "the controller guarantees less than is stated", fresh
             )
@@ -96,8 +92,10 @@ class Design(Immutable, Summarised):
         lines, half = [], abs(plant.H) @ request.states.width / 2
         targets = {"safe": request.always, "settled": request.finally_always}
         targets |= {f"goal{number}": until.goal for number, until in enumerate(request.untils)}
+        sure = [atom for term in request.others for atom in term.atoms()]
+        targets |= {f"sure{number}": atom for number, atom in enumerate(sure)}
         for name, atom in targets.items():
-            if name in nominal.regions:
+            if name in nominal.regions and nominal.regions[name].inside.any():
                 z = request.states.point(np.flatnonzero(nominal.regions[name].inside)) @ plant.H.T
                 lines.append(
                     f"for '{atom}' the nominal model keeps to {len(z):,} of the cells, within "
@@ -116,7 +114,7 @@ class Design(Immutable, Summarised):
             f"{'' if bound.certain else 'RMS '}deviation from the nominal model: {bound.peak:.4g} "
             f"at its peak{paper}, {bound.limit:.4g} in the limit"
         )
-        return lines
+        return list(dict.fromkeys(lines))
 
     def __repr__(self) -> str:
         margins = "\n  - ".join(["Margins:", *self._margins()])

@@ -14,18 +14,23 @@ from transys import FiniteSystem, OutOfDomain, Unrealizable
 from transys.validation import Mask, instance, number
 from transys.values import Summarised
 
-_START = object()
+from .savable import Savable
 
 
-class Enforcer(Summarised):
+class Enforcer(Savable, Summarised):
     """Keeps a state of the specification beside the system's, and moves so that one always fits."""
 
     def __init__(
-        self, system: FiniteSystem, specification: FiniteSystem, epsilon: float, winning: Mask
+        self,
+        system: FiniteSystem,
+        specification: FiniteSystem,
+        epsilon: float,
+        winning: Mask,
+        shadow: Any = None,
     ) -> None:
         self.system, self.specification, self.epsilon = system, specification, epsilon
-        self._winning = winning
-        self._shadow: Any = _START
+        self.winning = winning  # by the specification's state, and the system's
+        self.shadow = shadow  # the specification's state, which is None before the first step
 
     @property
     def domain_size(self) -> int:
@@ -35,10 +40,10 @@ class Enforcer(Summarised):
     def _fitting(self, previous: Any, x: Any) -> Hashable | None:
         """A state of the specification that can come next, and wins beside ``x``."""
         specification, column = self.specification, self.system.index(x)
-        options = specification.initial if previous is _START else specification.graph[previous]
+        options = specification.initial if previous is None else specification.graph[previous]
         if column is None:
             return None
-        return next((s for s in options if self._winning[specification.index(s), column]), None)
+        return next((s for s in options if self.winning[specification.index(s), column]), None)
 
     def _action(self, shadow: Any, x: Any) -> Any:
         return next(
@@ -49,24 +54,24 @@ class Enforcer(Summarised):
 
     def wins(self, x: Any) -> bool:
         """Whether a run that starts at ``x`` can be kept within the specification."""
-        return self._fitting(_START, x) is not None
+        return self._fitting(None, x) is not None
 
     def reset(self, x: Any = None) -> None:
         """Begin a new run. Raises ``OutOfDomain`` if its start ``x`` does not win."""
         if x is not None and not self.wins(x):
             raise OutOfDomain(f"the start {x!r} is outside the winning set")
-        self._shadow = _START
+        self.shadow = None
 
     def step(self, x: Any) -> Any:
         """The action for the state ``x``. After an error the controller is as it was."""
-        if (shadow := self._fitting(self._shadow, x)) is None:
+        if (shadow := self._fitting(self.shadow, x)) is None:
             raise OutOfDomain(f"the state {x!r} has left the winning set")
-        self._shadow = shadow
+        self.shadow = shadow
         return self._action(shadow, x)
 
     def closed_loop(self) -> FiniteSystem:
         """The paper's C x Sigma, with states (system's state, specification's state)."""
-        initial = [(x, self._fitting(_START, x)) for x in self.system.initial]
+        initial = [(x, self._fitting(None, x)) for x in self.system.initial]
         pending, transitions = list(initial), []
         outputs = {state: self.system.output(state[0]) for state in initial}
         for x, shadow in pending:
@@ -108,7 +113,7 @@ def enforce(system: FiniteSystem, specification: FiniteSystem, epsilon: float = 
     winning = number("epsilon", epsilon) >= all_distances(system, specification).T
     winning = np.ascontiguousarray(winning & (np.diff(leader.first_choice) > 0)[:, None])
     strike_out(leader, follower, winning, alternating=True, two_way=False)
-    controller = Enforcer(system, specification, epsilon, winning)
+    controller = Enforcer(system, specification, float(epsilon), winning)
     for x in system.initial:
         if not controller.wins(x):
             raise Unrealizable(

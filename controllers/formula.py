@@ -52,16 +52,17 @@ class Formula(NamedTuple):
         """The formula with each largest Boolean part replaced by the name that it is given."""
         if self.boolean:
             return Formula("in", name=name_of(self))
+        return self._replace(operands=tuple(part.renamed(name_of) for part in self._parts()))
+
+    def _parts(self) -> list[Formula]:
+        """The operands, with the Boolean ones of a conjunction or disjunction taken as one."""
         now = [part for part in self.operands if part.boolean and not self.operator.isupper()]
-        parts = [joined(self.operator, now)] if now else []
-        parts += [part for part in self.operands if part not in now]
-        return self._replace(operands=tuple(part.renamed(name_of) for part in parts))
+        later = [part for part in self.operands if part not in now]
+        return [joined(self.operator, now), *later] if now else later
 
     def atoms(self) -> list[Formula]:
-        """The distinct parts that ``renamed`` replaces."""
-        found: dict[Formula, str] = {}
-        self.renamed(lambda atom: found.setdefault(atom, "atom"))
-        return list(found)
+        """The parts that ``renamed`` replaces, in its order and with repeats."""
+        return [self] if self.boolean else [a for part in self._parts() for a in part.atoms()]
 
     def __str__(self) -> str:
         if not self.operands:

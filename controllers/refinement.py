@@ -12,6 +12,7 @@ from transys import CertificationError, GridAbstraction, HybridState, LTISystem
 from transys.validation import Array, instance, vector
 from transys.values import Summarised
 
+from .savable import Savable
 from .state_feedback import StateFeedback
 
 
@@ -22,7 +23,7 @@ class ControllerState(NamedTuple):
     estimate: Array
 
 
-class OutputFeedback(Summarised):
+class OutputFeedback(Savable, Summarised):
     """The nominal closed loop, the observer and the interface, as one controller.
 
     ``closed_loop`` is the paper's M_C: the feedback composition of the controlled hybrid model

@@ -43,8 +43,8 @@ class Specification:
             check_regions(system, self.regions)
         self.formula = parse(text, self.regions)
         self.terms = terms_of(self.formula)
-        self.atoms = (self.terms or self.formula).atoms()
-        self.cells, self.letters = self._sort_cells(self.atoms)
+        atoms = list(dict.fromkeys((self.terms or self.formula).atoms()))
+        self.cells, self.letters = self._sort_cells(atoms)
         if self.terms is None:
             self.automaton = spot_automaton(self.formula, self.letters, self.cells.size)
         else:

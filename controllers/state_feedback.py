@@ -12,16 +12,17 @@ import numpy as np
 
 from relations import Verdict
 from transys import ControlledSystem, FiniteSystem, Grid, GridAbstraction, OutOfDomain
-from transys.validation import Array, Mask, frozen
+from transys.validation import Array, Mask, frozen, integer
 from transys.values import Summarised, counted, listing
 
 from .automaton import ACCEPT
+from .savable import Savable
 from .specification import Abstraction, Specification
 from .strategy import Strategy
 from .strategy_check import check_strategy
 
 
-class StateFeedback(Summarised):
+class StateFeedback(Savable, Summarised):
     """A controller that sees the state and remembers an automaton state, the paper's q.
 
     ``step`` is the only method that changes it, and ``reset`` the only one that changes it back.
@@ -34,10 +35,12 @@ class StateFeedback(Summarised):
         strategy: Strategy,
         states: Grid | FiniteSystem,
         inputs: Grid | Array | tuple[Any, ...],
-        abstraction: Abstraction | None,
+        source: Abstraction | None,
+        bounds: tuple[Array | None, Array | None] = (None, None),
     ) -> None:
         self.formula, self._regions, self.strategy = formula, dict(regions), strategy
-        self.states, self.inputs, self._abstraction = states, inputs, abstraction
+        self.states, self.inputs, self.source = states, inputs, source
+        self.bounds = bounds  # of the disturbance and of the measurement error
         self.memory = 0
 
     @classmethod
@@ -46,7 +49,8 @@ class StateFeedback(Summarised):
         system = specification.system
         problem = specification.text, specification.regions, strategy
         if isinstance(system, GridAbstraction):
-            return cls(*problem, system.states, system.inputs, system)
+            bounds = system.disturbance, system.measurement_error
+            return cls(*problem, system.states, system.inputs, system, bounds)
         return cls(*problem, system, system.edges.labels, system)
 
     @property
@@ -57,9 +61,11 @@ class StateFeedback(Summarised):
     @property
     def abstraction(self) -> Abstraction:
         """The system that the game was played on."""
-        if self._abstraction is None:
-            raise ValueError("this controller does not know its system")
-        return self._abstraction
+        if self.source is None:
+            raise ValueError(
+                "a file does not hold a nonlinear system's code; use load(path, system=...)"
+            )
+        return self.source
 
     @cached_property
     def winning(self) -> Mask:
@@ -96,6 +102,7 @@ class StateFeedback(Summarised):
 
         The goal is that every F and U term is met, and every F G term holds for good. The result
         is a whole number, or infinity where the opponent can put that off, as with any G F term.
+        For a formula that needs Spot, the goal is that it is met whatever follows.
         """
         steps = int(self.strategy.steps[0, self._winning_cell(x)])
         return steps if steps >= 0 else math.inf
@@ -137,6 +144,22 @@ class StateFeedback(Summarised):
         """The input for the state ``x``. After an error the controller is as it was."""
         u, self.memory = self.move(x, self.memory)
         return u
+
+    def run(self, start: Any, steps: int) -> Any:
+        """The states of the undisturbed system over ``steps`` steps, or until the formula is met
+        for good. The controller itself is not advanced. A finite system must be deterministic."""
+        loop = self.controlled(start)
+        states, memory = [start if self.source is self.states else np.ravel(start).astype(float)], 0
+        for _ in range(integer("steps", steps)):
+            cell = self.states.index(states[-1])
+            if (
+                cell is not None
+                and self.strategy.successor[memory, self.strategy.letters[cell]] == ACCEPT
+            ):
+                break
+            u, memory = self.move(states[-1], memory)
+            states.append(loop.system.step(states[-1], u))
+        return states if self.source is self.states else np.array(states)
 
     def controlled(self, *starts: Any) -> ControlledSystem:
         """The system under this controller from winning ``starts``: the paper's hybrid model."""

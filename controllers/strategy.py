@@ -10,7 +10,7 @@ import numpy as np
 from transys.arena import Arena
 from transys.validation import Indices, Mask, frozen
 
-from .automaton import ACCEPT, Automaton
+from .automaton import ACCEPT, REJECT, Automaton
 from .games import Game
 
 
@@ -31,6 +31,22 @@ class Strategy(NamedTuple):
     def winning(self, state: int = 0) -> Mask:
         """The cells that win from this automaton state."""
         return (self.actions[state] >= 0) | (self.steps[state] >= 0)
+
+    def require_consistent(self, cells: int, actions: int) -> None:
+        """Refuse tables of the wrong shape, or that point outside each other."""
+        modes, letters = self.successor.shape
+        rows = modes + bool((self.successor == ACCEPT).any())
+        expected = [
+            ((cells,), 0, letters),
+            ((modes, letters), REJECT, modes),
+            ((modes, letters), 0, 128),
+            ((rows, cells), -1, actions),
+            ((modes, cells), -1, 2**31),
+        ]
+        for name, table, (shape, least, end) in zip(self._fields, self, expected, strict=True):
+            fits = table.dtype.kind in "iu" and table.shape == shape
+            if not fits or table.min() < least or int(table.max()) >= end:
+                raise ValueError(f"the strategy's table of {name} does not fit the others")
 
     def move(self, state: int, cell: int) -> tuple[int, int] | None:
         """The action and the next automaton state, or ``None`` where there is no move."""

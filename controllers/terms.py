@@ -42,10 +42,10 @@ class Terms(NamedTuple):
         return *self.windows, *self.untils
 
     def atoms(self) -> list[Formula]:
-        """The distinct Boolean formulas in the terms."""
+        """The Boolean formulas in the terms."""
         found = [window.atom for window in self.windows] + [self.finally_always]
         found += [atom for until in self.untils for atom in (until.hold, until.goal)]
-        return list(dict.fromkeys(atom for atom in (*found, *self.recurring) if atom is not None))
+        return [atom for atom in (*found, *self.recurring) if atom is not None]
 
 
 def conjuncts(formula: Formula) -> tuple[Formula, ...]:

@@ -19,7 +19,7 @@ from transys import (
 )
 from transys.distributions import Start
 from transys.system import elements
-from transys.validation import symmetric
+from transys.validation import number, symmetric
 from transys.values import Immutable
 
 from . import lmi_search
@@ -89,6 +89,22 @@ class QuadraticRelation(Immutable, SimulationRelation):
     def deviation_bound(self) -> DeviationBound:
         """A bound for each step, ``deviation_bound(t)``, which does not use Q."""
         return DeviationBound(self.error)
+
+    def error_statespace(self, sampling_time: float | None = None) -> Any:
+        """The error system as a python-control object, from (w1, w2) to z - z_bar.
+
+        Its H2 norm is ``epsilon_steady``. python-control must be installed.
+        """
+        try:
+            import control
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError("error_statespace needs: pip install control") from error
+
+        A, G, C, _ = self.error.matrices
+        period = sampling_time is None or number("sampling_time", sampling_time, positive=True)
+        return control.ss(
+            A, G, C, 0, period, input_prefix="w", state_prefix="e", output_prefix="dz"
+        )
 
     def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
         """Whether E e e' <= Q, up to round-off."""

@@ -6,6 +6,7 @@ from .errors import CertificationError, OutOfDomain, Unrealizable
 from .finite import FiniteSystem
 from .grid import Grid
 from .hybrid import ControlledSystem, HybridState
+from .interop import from_continuous, from_mat, from_statespace
 from .lti import LTISystem
 from .nonlinear import DiscreteMap, SampledODE
 from .observer import ObservedPlant
@@ -36,4 +37,7 @@ __all__ = [
     "TransitionSystem",
     "Union",
     "Unrealizable",
+    "from_continuous",
+    "from_mat",
+    "from_statespace",
 ]

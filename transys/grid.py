@@ -14,6 +14,7 @@ from .validation import Array, Indices, axes, frozen, per_axis, vector
 from .values import Value, listing
 
 MAX_POINTS = 100_000_000
+MAX_TURNS = 1_000_000  # around a periodic axis; further out, a point is off the grid
 
 EDGE_TOLERANCE = 2.0**-48
 """Two edges coincide when they differ by less than this share of the numbers that made them.
@@ -53,6 +54,7 @@ class Grid(Value):
         self.magnitude = frozen(np.maximum(abs(self.lower), abs(self.upper)) + self.width)
         self.slack = frozen(np.where(self.width, EDGE_TOLERANCE, FLAT_TOLERANCE) * self.magnitude)
         self.shape = self._count_points()
+        self.extent = frozen(self.shape * self.width + 2 * self.slack)
         if (self.slack > 1e-3 * self.step)[self.width > 0].any():
             raise ValueError(
                 f"step {listing(self.step)} is too fine for floating point at this distance from "
@@ -121,11 +123,15 @@ class Grid(Value):
 
     def locate(self, points: Array) -> Indices:
         """The cell of each row of ``points``, and -1 for those that no cell holds."""
+        # Exported C repeats these operations one for one.
         offset = points - self.lower + self.width / 2 + self.slack
         for axis in self.periodic:
-            offset[..., axis] %= self.upper[axis] - self.lower[axis]
-        inside = (offset >= 0) & (offset <= self.shape * self.width + 2 * self.slack)
-        position = np.minimum(np.where(inside, offset, 0) // self.step, np.subtract(self.shape, 1))
+            period = self.upper[axis] - self.lower[axis]
+            turns = offset[..., axis] / period
+            within = np.maximum(offset[..., axis] - period * np.floor(turns), 0)
+            offset[..., axis] = np.where(abs(turns) < MAX_TURNS, within, -1)
+        inside = (offset >= 0) & (offset <= self.extent)
+        position = np.minimum(np.where(inside, offset, 0) / self.step, np.subtract(self.shape, 1))
         cells = np.ravel_multi_index(tuple(np.moveaxis(position.astype(int), -1, 0)), self.shape)
         return np.where(inside.all(axis=-1), cells, -1)
 

@@ -80,6 +80,14 @@ class LTISystem(Value, ContinuousSystem):
         """A x + B u + offset, for vectors, for arrays with one run in each row, or random ones."""
         return x @ self.A.T + u @ self.B.T + self.offset
 
+    def successors(self, state: Any, action: Any) -> list[Array]:
+        """Adds up each row from the left, so that every machine and exported C round alike."""
+        x, u = (
+            vector("state", state, self.state_dimension),
+            vector("action", action, self.input_dimension),
+        )
+        return [np.cumsum(np.hstack([self.A * x, self.B * u]), axis=1)[:, -1] + self.offset]
+
     def affine_maps(self, inputs: Array, disturbance: Array) -> AffineMaps:
         scale = self.input_dimension * abs(self.B) @ abs(inputs).max(axis=0) + abs(self.offset)
         return AffineMaps(self.A[None], inputs @ self.B.T + self.offset, disturbance[None], scale)

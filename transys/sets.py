@@ -148,7 +148,7 @@ class Polytope(Value, Region):
         return self.normals, self.offsets
 
     @functools.cached_property
-    def _extent(self) -> Box:
+    def extent(self) -> Box:
         """A box around the polytope, widened well past the solver's tolerance."""
         from scipy.optimize import linprog
 
@@ -175,7 +175,7 @@ class Polytope(Value, Region):
         return self._faces_hold(lower, upper)
 
     def touches(self, lower: Sides, upper: Sides) -> Mask:
-        return self._faces_hold(upper, lower) & self._extent.touches(lower, upper)
+        return self._faces_hold(upper, lower) & self.extent.touches(lower, upper)
 
     def __repr__(self) -> str:
         return f"Polytope({listing(self.normals)}, {listing(self.offsets)})"

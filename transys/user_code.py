@@ -60,7 +60,7 @@ def runnable(
     found: Any = "it is not a plain function"
     if hasattr(function, "__code__"):
         constants = _constants(system, function.__code__.co_names) if takes_self else None
-        key = function, hashable(list((constants or {}).items())), _frozen_values(function)
+        key = function, _fingerprint(list((constants or {}).items())), _frozen_values(function)
         with _lock:
             found = _compiled.get(key)
             if found is None or (callable(found) and not agrees(found)):
@@ -101,9 +101,15 @@ def _frozen_values(function: Any) -> Hashable:
         for v in values
         if isinstance(v, ModuleType)
     ]
-    return tuple(
-        key if isinstance(key := hashable(value), Hashable) else id(value) for value in values
-    )
+    return tuple(map(_fingerprint, values))
+
+
+def _fingerprint(value: Any) -> Hashable:
+    try:
+        hash(key := hashable(value))
+    except TypeError:  # numba cannot read such a value either
+        return id(value)
+    return key
 
 
 def _compile(function: Any, constants: dict[str, Any] | None, arity: int) -> Any:

@@ -197,8 +197,13 @@ def test_checks_reject_a_controller_with_no_margin():
 
 def test_checks_reject_an_overstated_guarantee():
     result = room()
-    vars(result.guarantee)["settling_time"] -= 1
-    assert "less than is stated" in result.verify().detail
+    true = result.plan.assessment
+    for claim in ({"settled": true.settled - 1}, {"state_risk": true.state_risk * 0.99}):
+        overstated = result.plan._replace(assessment=true._replace(**claim))
+        assert (
+            "less than is stated"
+            in type(result)(overstated, result.relation, False).verify().detail
+        )
 
 
 def test_validation_notices_noise_that_breaks_the_assumptions(capsys):

@@ -1,0 +1,54 @@
+/* sum plus the given row of a matrix times a vector, added up from the left. */
+static double plus_row(double sum, const double *matrix, int row, const double *vector, int size)
+{
+    for (int k = 0; k < size; k++)
+        sum += product(matrix[row * size + k], vector[k]);
+    return sum;
+}
+
+/* Row i of A x + B u + offset. */
+static double predicted(int i, const double *x, const double *u)
+{
+    return plus_row(plus_row(0, PLANT_A, i, x, STATES), PLANT_B, i, u, INPUTS) + OFFSET[i];
+}
+
+void ${name}_reset(${name}_state *state)
+{
+    state->memory = 0;
+    for (int i = 0; i < STATES; i++)
+        state->nominal[i] = state->estimate[i] = START[i];
+}
+
+int ${name}_step(${name}_state *state, const double *measurement, double *input)
+{
+    ${name}_state next;
+    double gap[STATES], surprise[MEASUREMENTS], u[INPUTS];
+    if (!all_finite(measurement, MEASUREMENTS))
+        return ${NAME}_BAD_MEASUREMENT;
+    next.memory = state->memory;
+    const double *planned = policy(state->nominal, &next.memory);
+    if (!planned)
+        return ${NAME}_OUT_OF_DOMAIN;
+
+    /* The interface: u = u_bar + K (x_bar - x_hat). */
+    for (int i = 0; i < STATES; i++)
+        gap[i] = state->nominal[i] - state->estimate[i];
+    for (int j = 0; j < INPUTS; j++)
+        u[j] = planned[j] + plus_row(0, GAIN_K, j, gap, STATES);
+
+    /* The nominal model, and the observer. */
+    for (int k = 0; k < MEASUREMENTS; k++)
+        surprise[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+    for (int i = 0; i < STATES; i++) {
+        next.nominal[i] = predicted(i, state->nominal, planned);
+        next.estimate[i] =
+            predicted(i, state->estimate, u) + plus_row(0, GAIN_L, i, surprise, MEASUREMENTS);
+    }
+    if (!all_finite(u, INPUTS) || !all_finite(next.estimate, STATES))
+        return ${NAME}_BAD_MEASUREMENT;
+
+    *state = next;
+    for (int j = 0; j < INPUTS; j++)
+        input[j] = u[j];
+    return ${NAME}_OK;
+}

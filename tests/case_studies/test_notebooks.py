@@ -1,0 +1,26 @@
+from importlib import resources
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+EXPECTED = {
+    "smart_building": (3, ["proved: the plant stays within 2.118", "no promise is contradicted"]),
+    "new_system": (
+        2,
+        ["failed the growth bound", "failed the transition", "sampled only: no viol"],
+    ),
+    "patrol": (2, ["Guaranteed with certainty", "steps in the wall: 0", "int patrol_step("]),
+}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_notebooks_run_and_show_their_results(name, tmp_path):
+    text = (resources.files("case_studies") / f"{name}.ipynb").read_text("utf-8")
+    notebook = nbformat.reads(text, as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = "".join(o.get("text", "") + o.get("data", {}).get("text/plain", "") for o in outputs)
+    pictures, phrases = EXPECTED[name]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= pictures
+    assert [phrase for phrase in phrases if phrase not in shown] == []

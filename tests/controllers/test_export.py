@@ -1,0 +1,87 @@
+import ctypes
+import math
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from case_studies import patrol
+from controllers import export_c, refine, simulate, synthesize
+from relations import certify
+from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem, OutOfDomain
+
+pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wconversion", "-Werror", "-O2"]
+
+
+class Compiled:
+    def __init__(self, item, folder, inputs):
+        _, source = export_c(item, folder / "unit")
+        link = ["-shared", "-fPIC", "-nostdlib", "-Wl,--no-undefined"]
+        subprocess.run(["gcc", *FLAGS, *link, source, "-o", folder / "unit.so"], check=True)
+        self.library, self.state = ctypes.CDLL(folder / "unit.so"), (ctypes.c_double * 64)()
+        self.u = (ctypes.c_double * inputs)()
+        self.library.unit_reset(self.state)
+
+    def code(self, y):
+        return self.library.unit_step(self.state, (ctypes.c_double * len(y))(*y), self.u)
+
+    def step(self, y):
+        assert self.code(y) == 0
+        return list(self.u)
+
+
+def test_output_feedback_gives_pythons_inputs(building, tmp_path_factory):
+    unstable = LTISystem([[1.2, 0.1], [0, 0.7]], [1, 0.3], F=0.01 * np.eye(2), offset=[0.1, 0])
+    grid = GridAbstraction(unstable, Grid([-1, -1], [1, 1], 0.05), Grid(-1, 1, 0.1))
+    chaotic = refine(
+        synthesize(grid, "G F up & G F !up", {"up": Box([0, -1], [1, 1])}),
+        certify(unstable, K=[0.7, 0], L=0.3 * np.eye(2), initial=[0, 0]),
+    )
+    blind = refine(building.nominal, certify(building.relation.plant, initial=[16, 16, 0]))
+    for item in (building, patrol.guaranteed(), chaotic, blind):
+        runs = simulate(getattr(item, "controller", item), 10_000)
+        unit = Compiled(item, tmp_path_factory.mktemp("c"), runs.u.shape[2])
+        assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
+        before = list(unit.state), list(unit.u)
+        assert unit.code([math.nan, 0]) == unit.code([0, -math.inf]) == 1
+        assert (list(unit.state), list(unit.u)) == before
+
+
+def test_the_patrol_gives_pythons_inputs_and_reports_leaving_its_domain(tmp_path):
+    controller = patrol.solve()
+    unit, modes = Compiled(controller, tmp_path, 2), set()
+    for x in controller.run(patrol.START, 10_000):
+        assert unit.step(x) == controller.step(x).tolist()
+        modes.add(controller.memory)
+    before = list(unit.state), list(unit.u)
+    assert len(modes) == 3 and unit.code([5, 3]) == unit.code([1e300, 0]) == unit.code([-1, 0]) == 2
+    assert (list(unit.state), list(unit.u)) == before
+
+
+def test_edges_seams_and_met_goals_agree_everywhere(tmp_path):
+    grid = Grid([0, -1], [6, 1], [0.2, 0.1], periodic=[0])
+    wheel = GridAbstraction(LTISystem([[1, 0.5], [0, 0.8]], [0, 1]), grid, [-0.2, 0.05, 0.3])
+    controller = synthesize(
+        wheel, "!ä U mark", {"mark": Box([1, -1], [2, 1]), "ä": Box([4, 0], [5, 2])}
+    )
+    unit, rng, seen = Compiled(controller, tmp_path, 1), np.random.default_rng(0), set()
+    for step, x in enumerate(rng.integers([-200, -24], [200, 25], (4000, 2)) * [0.1, 0.05]):
+        if step % 4 == 0:
+            controller.reset(), unit.library.unit_reset(unit.state)
+        try:
+            assert controller.step(x).tolist() == unit.step(x)
+            seen.add(controller.finished)
+        except OutOfDomain:
+            assert unit.code(x) == 2
+            seen.add("outside")
+    assert seen == {True, False, "outside"}
+
+
+def test_refusals(building, tmp_path):
+    with pytest.raises(ValueError, match="a name that C allows"):
+        export_c(building, tmp_path / "my-unit")
+    with pytest.raises(ValueError, match="over a grid"):
+        export_c(synthesize(FiniteSystem([(0, 0, 0)], [0], {0: "a"}), "G a"), tmp_path / "unit")
+    assert not list(tmp_path.iterdir())
