@@ -62,6 +62,7 @@ class Risks:
         self._rows = weights @ plant.H
         round_off = 4 * abs(weights) @ abs(plant.H) @ grid.slack
         self._half_cell = abs(self._rows) @ grid.width / 2 + round_off
+        self._input_round_off = abs(K) @ np.maximum(1e-10 * grid.magnitude, 1e-100)
         self.outputs = moments.profile(weights, C).coarsened(256, 1.02)
         self.inputs = moments.profile(np.eye(len(D)), D).coarsened(256, 1.02)
 
@@ -107,8 +108,9 @@ class Risks:
         """The risk that one input is out of range, when the nominal one is ``planned``."""
         limits, (_, low, high, spread) = self.request.inputs, self.inputs
         low, high, spread = low[entry, axis], high[entry, axis], spread[entry, axis]
-        # Where the interface adds nothing at all, an input on the limit is still in range.
-        grace = np.where((low == 0) & (high == 0) & (spread == 0), 1.0, -limits.slack[axis])
+        # An input on the limit is in range only if the interface adds nothing, not even round-off.
+        round_off = self._input_round_off[axis]
+        grace = -round_off - limits.slack[axis] if round_off else 1.0
         start, end = limits.lower[axis] - grace, limits.upper[axis] + grace
         return self._outside(planned + low, planned + high, start, end, spread)
 

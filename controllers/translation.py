@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,8 +19,11 @@ def spot_automaton(formula: Formula, letters: Sequence[Letter], cells: int) -> A
     that can happen off the grid. A state that accepts even that has met the formula for good.
     """
     try:
-        import spot  # isort: skip (it must be loaded before buddy)
-        import buddy
+        with warnings.catch_warnings():
+            # Spot's bindings warn while they load, and crash if that warning is an error.
+            warnings.simplefilter("ignore", DeprecationWarning)
+            import spot  # isort: skip (it must be loaded before buddy)
+            import buddy
     except ImportError as error:
         raise ValueError(
             f"formula '{formula}' is not a conjunction of G, F, U, F G and G F terms over regions, "

@@ -87,10 +87,11 @@ def _solve(A: Array, noise: Array, C: Array, moments: Array) -> Array | None:
     weight = C.T @ C / (np.sum(C**2) or 1) + 1e-9 * np.eye(size)
     problem.set_objective("min", (picos.Constant(weight) | Q))
     # Past a dozen rows the solver seldom reaches the tightest tolerance, and fails slowly.
-    options = {"solver": "cvxopt", "cvxopt_kktsolver": "chol", "max_iterations": 60}
-    for tolerance in (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)[2 * (size > 12) :]:
+    attempts = [("chol", 10.0**-digits) for digits in range(7 if size > 12 else 9, 4, -1)]
+    for method, tolerance in [*attempts, ("qr", 1e-6), ("qr", 1e-4)]:
+        options = {"cvxopt_kktsolver": method, "max_iterations": 60, "*_tol": tolerance}
         try:
-            problem.solve(**options, **{"*_tol": tolerance})
+            problem.solve(solver="cvxopt", **options)
         except (picos.SolutionFailure, ArithmeticError, ValueError):
             continue
         found = np.array(Q.np, dtype=float).reshape(size, size)

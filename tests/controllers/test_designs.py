@@ -184,6 +184,8 @@ def test_bounded_noise_covers_patrols_and_deadlines():
 def test_a_noiseless_plant_is_certain():
     result = room(plant=LTISystem(0.9, 0.1), initial=Box(15.8, 16.2))
     assert result.guarantee.probability == 1 and result.validate(100)
+    known = room(plant=LTISystem(0.9, 0.1)).controller.nominal.inputs
+    assert known.lower > 10 and known.upper < 30  # round-off must not tip an input over its limit
 
 
 def test_checks_reject_a_controller_with_no_margin():

@@ -1,5 +1,6 @@
 """Random games and formulas, against Spot's own game solver and model checker."""
 
+import subprocess
 import sys
 
 import numpy as np
@@ -134,6 +135,14 @@ def test_any_formula_can_be_refined():
     low, high = (zone.contains(z) for zone in ZONES.values())
     assert controller.verify().proved and low[50:].any() and high[2:][low[:-2]].all()
     assert len({q for _, q in controller.model.explore(limit=10**4).states}) > 1
+
+
+def test_spot_loads_when_warnings_are_errors():
+    program = (
+        "import controllers, transys, warnings; warnings.simplefilter('error');"
+        "controllers.synthesize(transys.FiniteSystem([(0, 0, 0)], [0], {0: 'a'}), 'G (a -> X a)')"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
 def test_without_spot_the_fragment_works_and_the_rest_names_the_extra(monkeypatch):
