@@ -10,7 +10,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 Shape = tuple[int, ...]
 
@@ -50,14 +52,18 @@ class BoxMap(NamedTuple):
         return max(len(self.shifts), self.table.shape[1])
 
 
+@intrinsic
+def _on_stack(context: Any, shape: Any) -> Any:
+    def allocate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.int64), size=len(shape))
+
+    return types.CPointer(types.int64)(shape), allocate
+
+
 @njit(inline="always")
-def _scratch(n: int) -> tuple[Any, Any, Any, Any]:
-    return (
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-    )
+def scratch(shape: Shape) -> tuple[Any, Any, Any, Any]:
+    """Four positions on the caller's stack, which the compiler can keep in registers."""
+    return _on_stack(shape), _on_stack(shape), _on_stack(shape), _on_stack(shape)
 
 
 @njit(inline="always")
@@ -149,7 +155,7 @@ def _advance(axes: int, low: Any, high: Any, cursor: Any) -> bool:
 def first_fit(boxes: BoxMap, shape: Shape, target: Any, cells: Any, chosen: Any) -> None:
     """For each cell, the first action whose box lies in ``target``, or -1."""
     n = len(shape)
-    position, low, high, cursor = _scratch(n)
+    position, low, high, cursor = scratch(shape)
     actions = max(boxes.shifts.shape[0], boxes.table.shape[1])
     table, glance = boxes.table.reshape(-1), boxes.table.size > 0 and not boxes.periodic.any()
     for item in range(cells.size):
@@ -185,7 +191,7 @@ def covered(boxes: BoxMap, shape: Shape, cells: Any, seen: Any, found: Any) -> i
     ``seen`` is all false before and after. Boxes are cut off at the edge of the grid.
     """
     n = len(shape)
-    position, low, high, cursor = _scratch(n)
+    position, low, high, cursor = scratch(shape)
     count, length, item = 0, shape[n - 1], 0
     alike = boxes.table.size > 0 and boxes.strides[n - 1] == 0
     while item < cells.size:
@@ -229,7 +235,7 @@ def list_boxes(
 ) -> None:
     """The size of each pair's box, 0 if it leaves the grid; and its cells, if there is room."""
     n = len(shape)
-    position, low, high, cursor = _scratch(n)
+    position, low, high, cursor = scratch(shape)
     count = 0
     for item in range(cells.size):
         unravel(cells[item], shape, position)
@@ -253,8 +259,8 @@ def invert_table(boxes: BoxMap, shape: Shape, first: int, last: int, back: Any) 
     action, or one for all of them, and starts with every box empty.
     """
     n = len(shape)
-    position, low, high, cursor = _scratch(n)
-    least, most, _, _ = _scratch(n)
+    position, low, high, cursor = scratch(shape)
+    least, most, _, _ = scratch(shape)
     table, groups, flat = boxes.table, back.shape[1], back.reshape(-1)
     for entry in range(first, last):
         unravel(entry, shape, position)
