@@ -1,6 +1,7 @@
 """Every Python example in the manual runs. The blocks of one page share their names."""
 
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -30,3 +31,9 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.S)
     for target in re.findall(r"\]\(([^)#]+)", prose):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("package", ["transys", "relations", "relations.testing", "controllers"])
+def test_the_api_page_lists_every_public_name(package):
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in import_module(package).__all__ if f"`{name}`" not in text] == []

@@ -52,12 +52,14 @@ class BoxMap(NamedTuple):
         return max(len(self.shifts), self.table.shape[1])
 
 
-@intrinsic
-def _on_stack(context: Any, shape: Any) -> Any:
+def _allocation(context: Any, shape: Any) -> Any:
     def allocate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once(builder, context.get_value_type(types.int64), size=len(shape))
 
     return types.CPointer(types.int64)(shape), allocate
+
+
+_on_stack: Any = intrinsic(_allocation)
 
 
 @njit(inline="always")
