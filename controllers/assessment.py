@@ -51,7 +51,7 @@ class Assessment(NamedTuple):
         return (
             self.settled <= stated.settled
             and self.end >= stated.end
-            and all(a.shape == b.shape and (a <= b * (1 + 1e-6)).all() for a, b in pairs)
+            and all(a.shape == b.shape and (a <= b * (1 + 1e-6) + 1e-15).all() for a, b in pairs)
         )
 
 

@@ -48,6 +48,10 @@ class Request(Immutable):
             )
         self.formula, self.regions = formula, checked_names(regions)
         check_regions(GridAbstraction(plant, states, [inputs.lower]), self.regions)
+        if states.periodic:
+            raise ValueError(
+                "states cannot be periodic for design, whose margins do not wrap around"
+            )
         self.noise = noise_box(error, process_noise, sensor_noise)
         self.certain = self.noise is not None or not (error.stochastic or plant.noisy)
         self.distribution_free = bool(distribution_free)

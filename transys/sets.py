@@ -149,19 +149,36 @@ class Polytope(Value, Region):
 
     @functools.cached_property
     def extent(self) -> Box:
-        """A box around the polytope, widened well past the solver's tolerance."""
+        """A box around the polytope. The solver only suggests which faces bound each side."""
         from scipy.optimize import linprog
 
         lengths = np.linalg.norm(self.normals, axis=1)
         normals, offsets = self.normals / lengths[:, None], self.offsets / lengths
-        unit = float(np.abs(offsets).max()) or 1.0
+        offsets = offsets / (abs(offsets).max() or 1)
         reach = np.full((2, self.dimension), np.inf)
         for side, axis in np.ndindex(reach.shape):
-            cost = np.eye(self.dimension)[axis] * (-1) ** side
-            found = linprog(cost, A_ub=normals, b_ub=offsets / unit, bounds=(None, None))
+            direction = np.eye(self.dimension)[axis] * (2 * side - 1)
+            found = linprog(-direction, A_ub=normals, b_ub=offsets, bounds=(None, None))
             if found.status == 0:
-                reach[side, axis] = (1e-5 * (1 + abs(found.fun)) - found.fun) * unit
-        return Box(-reach[0], reach[1])
+                reach[side, axis] = self._bound_by(found.ineqlin.marginals != 0, direction)
+        return Box(-reach[0], np.maximum(reach[1], -reach[0]))
+
+    def _bound_by(self, faces: Mask, direction: Array) -> float:
+        """A bound on ``direction @ z``, if that is exactly a positive mix of these faces."""
+        from flint import fmpq, fmpq_mat
+
+        normals, offsets, wanted = (
+            fmpq_mat([[fmpq(*value.as_integer_ratio()) for value in row] for row in rows.tolist()])
+            for rows in (self.normals[faces], self.offsets[None, faces], direction[:, None])
+        )
+        gram = normals * normals.transpose()
+        if gram.det() == 0:
+            return np.inf
+        mix = gram.solve(normals * wanted)
+        if normals.transpose() * mix != wanted or min(mix.entries()) < 0:
+            return np.inf
+        bound = (offsets * mix)[0, 0]
+        return float(np.nextafter(int(bound.p) / int(bound.q), np.inf))
 
     def _faces_hold(self, low: Sides, high: Sides) -> Mask:
         """Each face's inequality, at the corner with ``high`` where the normal is positive."""

@@ -223,6 +223,10 @@ def test_validation_notices_noise_that_breaks_the_assumptions(capsys):
         ({"confidence": 95}, "confidence"),
         ({"confidence": np.nan}, "confidence"),
         ({"inputs": [10, 30]}, "inputs"),
+        (
+            {"plant": LTISystem(1, 0.1), "states": Grid(15, 25, 1, periodic=[0])},
+            "cannot be periodic",
+        ),
         ({"K": [1, 2]}, "K must have"),
         ({"regions": {"warm": Box([0, 0], [1, 1])}}, "dimension 2"),
     ],

@@ -23,6 +23,11 @@ def test_polytopes_classify_plane_boxes_as_a_linear_program_does(rng):
         assert polytope.covers(lower, upper) == (corners @ normals.T <= offsets).all()
 
 
+def test_a_wedge_that_the_solver_takes_for_bounded_is_not_cut_off():
+    wedge = Polytope([[1, -1e-10], [-1, 0], [0, -1]], [1, 0, 0])
+    assert [50, 1e12] in wedge and wedge.touches([49, 1e12], [51, 2e12])
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
