@@ -186,8 +186,9 @@ class SampledODE(NonlinearSystem):
     def disturbed(self, x: Array, u: Array, w: Array) -> Array:
         from scipy.integrate import solve_ivp
 
-        vector("what dynamics returns", self._f(x, u), self.state_dimension)
-        accuracy = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-14 * (abs(x).max() or 1)}
+        slope = vector("what dynamics returns", self._f(x, u), self.state_dimension) + w
+        size = max(abs(x).max(), abs(slope).max() * self._period, 1e-30)
+        accuracy = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-14 * size}
         solution = solve_ivp(lambda _, y: self._f(y, u) + w, (0, self._period), x, **accuracy)
         if not solution.success:
             raise ValueError(f"the ODE cannot be solved from {x} under {u}: {solution.message}")

@@ -80,6 +80,10 @@ def test_a_pendulum_swings_up_across_the_seam_despite_its_opponents():
         x = solve_ivp(swing, (0, 0.2), x, rtol=1e-10, atol=1e-12).y[:, -1]
 
 
+def test_a_state_next_to_zero_moves_as_zero_does():
+    assert np.allclose(Pendulum().step([0, 1e-209], 0.5), Pendulum().step([0, 0], 0.5))
+
+
 def test_plain_python_gives_the_compiled_boxes_and_warns_when_slow():
     coarse = Grid([-1, -1], [1, 1], 0.2)
     assert np.array_equal(table(Pendulum(), coarse), table(PlainPendulum(), coarse))
