@@ -7,6 +7,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import secrets
 import shutil
 import zipfile
@@ -18,6 +19,8 @@ import numpy as np
 
 FORMAT, VERSION = "transys", 1
 MAX_BYTES = 2**32
+# A zip file ends with a record of 22 bytes, and then a comment. Ours is a checksum: the seal.
+_END_MARK, _END, _SEAL = b"PK\x05\x06", 22, 64
 
 Location = str | os.PathLike[str]
 
@@ -30,7 +33,7 @@ def replacing(path: Location) -> Iterator[IO[bytes]]:
         raise FileNotFoundError(f"there is no folder {target.parent} to hold {target.name}")
     temporary = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
-        with open(temporary, "xb") as file:
+        with open(temporary, "xb+") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -69,6 +72,9 @@ def write(path: Location, tree: dict[str, Any]) -> None:
     _require_room(sum(array.nbytes + 256 for array in arrays.values()), path)
     with replacing(path) as file:
         np.savez_compressed(file, **arrays, digest=np.frombuffer(digest(arrays), np.uint8))
+        file.seek(-2, os.SEEK_END)
+        file.write(_SEAL.to_bytes(2, "little"))
+        file.write(_seal(file, file.tell()))
 
 
 def _require_room(size: int, path: Location) -> None:
@@ -81,20 +87,44 @@ def altered(path: Location, reason: object) -> ValueError:
     return ValueError(f"{path} has been altered or damaged: {reason}")
 
 
+def _seal(file: IO[bytes], length: int) -> bytes:
+    """The SHA-256 of the file's first ``length`` bytes, in hexadecimal."""
+    hasher = hashlib.sha256()
+    file.seek(0)
+    for start in range(0, length, 2**20):
+        hasher.update(file.read(min(length - start, 2**20)))
+    return hasher.hexdigest().encode()
+
+
+def _open(file: IO[bytes], path: Location) -> zipfile.ZipFile | None:
+    """The archive, or ``None`` if the file is not one. One that was repacked has no seal."""
+    start, size = file.read(4), file.seek(0, os.SEEK_END)
+    file.seek(max(size - _END - _SEAL, 0))
+    tail = file.read()
+    _, mark, record = tail.rpartition(_END_MARK)
+    sealed = record[_END - 6 : _END - 4] == _SEAL.to_bytes(2, "little")
+    if len(tail) == _END + _SEAL and (
+        tail.startswith(_END_MARK) or re.fullmatch(b"[0-9a-f]+", tail[_END:])
+    ):
+        if _seal(file, size - _SEAL) != tail[_END:]:
+            raise altered(path, "its bytes do not match its seal")
+    elif not b"PK\x03\x04".startswith(start):
+        return None
+    elif (mark and sealed) or not zipfile.is_zipfile(file):
+        raise ValueError(f"{path} is cut short: its end is missing")
+    try:
+        return zipfile.ZipFile(file)
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError) as error:
+        raise altered(path, error) from None
+
+
 def read(path: Location) -> dict[str, Any]:
     """The tree in a file. ``ValueError`` says if it is cut, foreign, newer or altered."""
     foreign = ValueError(f"{path} is a foreign file: it was not saved by transys")
     with open(path, "rb") as file:
-        start = file.read(4)
-        try:
-            archive = zipfile.ZipFile(file)
-        except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError) as error:
-            if not b"PK\x03\x04".startswith(start):
-                raise foreign from None
-            file.seek(max(os.fstat(file.fileno()).st_size - 22, 0))
-            if file.read(4) == b"PK\x05\x06":
-                raise altered(path, error) from None
-            raise ValueError(f"{path} is cut short: its end is missing") from None
+        archive = _open(file, path)
+        if archive is None:
+            raise foreign
         names = [name.removesuffix(".npy") for name in archive.namelist()]
         if "header" not in names:
             raise altered(path, "it has no header") if "digest" in names else foreign

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -143,32 +142,26 @@ def test_a_killed_save_leaves_the_earlier_file_whole(path):
 
 def test_every_cut_is_named(path):
     whole = VERSION_1.read_bytes()
-    for length in [*range(0, len(whole), 97), len(whole) - 1]:
+    for length in [*range(0, len(whole), 97), *range(-100, 0)]:
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="cut short"):
             load(path)
 
 
-def test_a_flipped_bit_is_refused_or_changes_nothing(path):
+def test_every_flipped_bit_is_named(path):
     whole, rng = VERSION_1.read_bytes(), np.random.default_rng(0)
-
-    def contents(file):
-        return json.dumps(archive.read(file), default=np.ndarray.tolist)
-
-    expected, refused = contents(VERSION_1), 0
-    for place in rng.integers(len(whole), size=300):
+    for place in [*rng.integers(len(whole), size=200), *range(-100, 10)]:
         damaged = bytearray(whole)
         damaged[place] ^= 1 << rng.integers(8)
         path.write_bytes(damaged)
-        try:
-            assert contents(path) == expected
-        except ValueError as error:
-            refused += "altered" in str(error)
-    assert refused > 150
+        with pytest.raises(ValueError, match="altered"):
+            load(path)
 
 
 def test_altered_foreign_and_newer_files_say_which(path, monkeypatch, small_design):
     arrays = dict(np.load(VERSION_1, allow_pickle=False))
+    np.savez(path, **arrays)
+    assert load(path).verify()
     for changed in (
         arrays | {"relation.K": arrays["relation.K"] * 1.01},
         arrays | {"relation.K": np.array([print], object)},
