@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from relations import QuadraticRelation, Verdict, certify
 from transys import Box, Grid, LTISystem, OutOfDomain
 from transys.distributions import Start
+from transys.progress import progress_bar
 from transys.values import Immutable, Summarised, listing
 
 from .assessment import Shortfall, assess
@@ -164,11 +165,12 @@ def design(
             f"the start is outside the winning set: the nominal model starts at estimate = "
             f"{listing(request.estimate)}, which is not in {states!r}"
         )
-    search = GainSearch(request, K, L, progress)
-    try:
-        plan, weight = search.plan(request.confidence, quickest=True)
-    except Shortfall as shortfall:
-        raise search.refusal(shortfall) from None
+    with progress_bar("design", "cells decided", None, progress) as bar:
+        search = GainSearch(request, K, L, bar.update)
+        try:
+            plan, weight = search.plan(request.confidence, quickest=True)
+        except Shortfall as shortfall:
+            raise search.refusal(shortfall) from None
     error = plan.risks.error
     relation = certify(request.plant, K=error.K, L=error.L, estimate=request.estimate)
     return Design(plan, relation, bool(weight))

@@ -37,9 +37,13 @@ class GainSearch:
     """Remembers the risks of each gain, which do not depend on the confidence."""
 
     def __init__(
-        self, request: Request, K: ArrayLike | None, L: ArrayLike | None, progress: bool | None
+        self,
+        request: Request,
+        K: ArrayLike | None,
+        L: ArrayLike | None,
+        tick: Callable[[int], object],
     ) -> None:
-        self.request, self.progress, plant = request, progress, request.plant
+        self.request, self.tick, plant = request, tick, request.plant
         n, m = plant.B.shape
         self.L = _quietly(self._observer_gain) if L is None else matrix("L", L, n, len(plant.C))
         self.K = None if K is None else matrix("K", K, m, n)
@@ -88,7 +92,7 @@ class GainSearch:
         failures = []
         for risks, weight in self._gains():
             try:
-                planner = Planner(risks, allowed_risk(self.request, confidence), self.progress)
+                planner = Planner(risks, allowed_risk(self.request, confidence), self.tick)
                 return planner.plan(quickest=quickest), weight
             except Shortfall as failure:
                 failures.append(failure)

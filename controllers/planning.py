@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,10 @@ from .assessment import Assessment, Shortfall, assess, cells_within, certain_ter
 from .formula import MAX_STEP, TRUE, Formula, joined
 from .labelling import CellSet
 from .risk import Risks
+from .specification import Specification
 from .state_feedback import StateFeedback
-from .synthesis import synthesize
+from .synthesis import controller_for
+from .terms import Until
 
 _MAX_TIMED_PRODUCT = 30_000_000
 _HOLD_SHARES = (1 / 8, 1 / 64, 1 / 4096)  # of the allowed risk, for each step on the way to a goal
@@ -48,6 +50,10 @@ class Style(NamedTuple):
     endless: bool  # the controller must go on after its goals
     share: float  # see _HOLD_SHARES
 
+    def goal_share(self, until: Until) -> float:
+        """What is left of the allowed risk for the goal, after a few dozen steps on the way."""
+        return 1.0 if until.hold == TRUE else max(1 - 32 * self.share, 0.5)
+
 
 def narrowed_inputs(risks: Risks, allowed: float) -> Grid:
     """The nominal inputs that leave room for the interface's correction at every step."""
@@ -71,8 +77,8 @@ def narrowed_inputs(risks: Risks, allowed: float) -> Grid:
 class Planner:
     """The search for one pair of gains and one allowed risk."""
 
-    def __init__(self, risks: Risks, allowed: float, progress: bool | None) -> None:
-        self.risks, self.allowed, self.progress = risks, allowed, progress
+    def __init__(self, risks: Risks, allowed: float, tick: Callable[[int], object]) -> None:
+        self.risks, self.allowed, self.tick = risks, allowed, tick
         self.request = request = risks.request
         self.profile = risks.outputs.coarsened(4, 1.25)
         self.last = self.profile.times.size - 1
@@ -99,9 +105,10 @@ class Planner:
         if key not in self._masks:
             now = range(first, first + 1)
             cells = cells_within(self.risks, atom, self.profile, now, self.allowed * share)
-            self._masks[key] = (
-                cells if first == self.last else cells & self._cells(atom, first + 1, share)
-            )
+            if first < self.last:  # most entries repeat the next, and then share its memory
+                later = self._cells(atom, first + 1, share)
+                cells = cells & later if (later & ~cells).any() else later
+            self._masks[key] = cells
         return self._masks[key]
 
     def _styles(self) -> Iterator[Style]:
@@ -146,9 +153,8 @@ class Planner:
             )
             terms.append(f"F G {named('settled', self._cells(both, entry))}")
         for number, until in enumerate(request.untils):
-            guarded = until.hold != TRUE
-            goal = named(f"goal{number}", self._cells(until.goal, entry, 0.5 if guarded else 1))
-            if guarded:
+            goal = named(f"goal{number}", self._cells(until.goal, entry, style.goal_share(until)))
+            if until.hold != TRUE:
                 waiting = joined("|", [until.hold, until.goal])
                 way = named(f"way{number}", self._cells(waiting, start, style.share))
                 terms.append(f"{delay}({way} U {goal})")
@@ -164,9 +170,8 @@ class Planner:
         regions = {name: CellSet(cells, cells) for name, cells in masks.items()}
         start = self.request.estimate
         try:
-            nominal = synthesize(
-                self.abstraction, formula, regions, start=start, progress=self.progress
-            )
+            nominal = controller_for(Specification(self.abstraction, formula, regions), self.tick)
+            nominal.reset(start)
         except Unrealizable:
             raise Shortfall(
                 "with the regions' margins, and the inputs narrowed to "
@@ -182,7 +187,7 @@ class Planner:
             (atom, 1.0) for atom in (request.always, request.finally_always) if atom is not None
         ]
         for until in request.untils:
-            watched += [(until.goal, 1), (until.goal, 0.5), (until.hold, style.share)]
+            watched += [(until.goal, style.goal_share(until)), (until.hold, style.share)]
         room = _MAX_TIMED_PRODUCT // len(request.states) >> len(request.untils)
         room = min(room, MAX_STEP >> len(request.untils)) if style.timed else times[-1]
         changes = [0] + [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from transys import GridAbstraction, Unrealizable
@@ -38,15 +38,19 @@ def synthesize(
     (101, 7)
     """
     specification = Specification(abstraction, formula, regions)
-    arena = specification.arena
     with progress_bar("synthesis", "cells decided", None, progress) as bar:
-        strategy = solve(arena, specification.cells, specification.automaton, bar.update)
-    if not strategy.winning().any():
-        raise Unrealizable(f"no controller enforces {formula!r}: {_obstacle(specification)}")
-    controller = StateFeedback.of(specification, strategy)
-    if start is not None:
-        controller.reset(start)
+        controller = controller_for(specification, bar.update)
+    controller.reset(start)
     return controller
+
+
+def controller_for(specification: Specification, tick: Callable[[int], object]) -> StateFeedback:
+    """Solve the game, and tell ``tick`` of each batch of cells that is decided."""
+    strategy = solve(specification.arena, specification.cells, specification.automaton, tick)
+    if not strategy.winning().any():
+        obstacle = _obstacle(specification)
+        raise Unrealizable(f"no controller enforces {specification.text!r}: {obstacle}")
+    return StateFeedback.of(specification, strategy)
 
 
 def _obstacle(specification: Specification) -> str:
