@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn
 
 MAX_DEPTH = 50
 MAX_STEP = 4000
+MAX_SIZE = 10_000
 
 _SPAN = re.compile(r"\[ *([0-9]{1,9}) *(?:: *([0-9]{1,9}) *)?\]")
 _TOKEN = re.compile(_SPAN.pattern + r"|\w+|<->|->|<>|\[\]|&&|\|\||\S")
@@ -34,6 +35,11 @@ class Formula(NamedTuple):
     def boolean(self) -> bool:
         """Whether the formula speaks of one instant only."""
         return not self.operator.isupper() and all(part.boolean for part in self.operands)
+
+    @property
+    def size(self) -> int:
+        """The number of symbols."""
+        return 1 + sum(part.size for part in self.operands)
 
     def literals(self) -> Iterator[Formula]:
         """Every ``in`` and ``out`` in the formula."""
@@ -145,13 +151,14 @@ class _Parser:
             if operator in ("&", "|"):
                 left = joined(operator, [left, self.binary(level + 1, depth)])
                 continue
-            # An equivalence repeats both sides, so each one counts as deep nesting.
-            right = self.binary(level, depth + (5 if operator == "<->" else 1))
+            right = self.binary(level, depth + 1)
             if operator.isupper():
                 return Formula(operator, (left, right))
             implied = joined("|", [left.negated(), right])
             if operator == "->":
                 return implied
+            if implied.size > MAX_SIZE:
+                self.fail(f"each <-> doubles its sides, here to over {MAX_SIZE:,} symbols")
             return joined("&", [implied, joined("|", [right.negated(), left])])
         return left
 

@@ -126,6 +126,7 @@ def plot_winning_set(
         )
         ax.step(centres[0], np.where(steps >= 0, steps, np.nan), where="mid")
         ax.set(xlabel=f"$x_{{{shown[0] + 1}}}$", ylabel="steps to the goal")
+        ax.set_xlim(*centres[0][[0, -1]] + grid.step[shown[0]] * np.array([-0.5, 0.5]))
     else:
         edges = [
             np.append(c, c[-1] + grid.step[k]) - grid.step[k] / 2

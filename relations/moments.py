@@ -28,6 +28,7 @@ MAX_STEPS = 2**18
 _MAX_WORK = 4e11  # multiplications
 _MAX_NUMBERS = 20_000_000
 _SAFE = 1 + 1e-9  # covers the round-off in sums of positive terms
+_UNDERFLOW = 1e-150  # covers what is lost when a square rounds to 0
 
 
 class Profile(NamedTuple):
@@ -166,7 +167,7 @@ class Moments:
         parts[-1][:, -1] = push[-1], wobble[-1] + rest, np.sqrt(noise_variance[-1]) + rest
         centre, radius, spread = np.concatenate(parts, axis=1)
         radius = radius * _SAFE + 2.0**-50 * abs(centre)
-        spread = spread * _SAFE * (not self.certain)
+        spread = (spread * _SAFE + _UNDERFLOW) * (not self.certain)
         found = Profile(np.arange(len(centre)), centre - radius, centre + radius, spread)
         return found, np.concatenate(lengths) if lengths else np.full(len(centre), np.inf)
 
@@ -180,4 +181,4 @@ class Moments:
         profile, by_corners = self._run(np.eye(len(view)), view, starts)
         mean = np.linalg.norm(np.maximum(-profile.low, profile.high), axis=1)
         mean[:-1] = np.minimum(mean, by_corners)[:-1]
-        return np.hypot(mean, np.linalg.norm(profile.spread, axis=1)) * _SAFE
+        return np.hypot(mean, np.linalg.norm(profile.spread, axis=1)) * _SAFE + _UNDERFLOW

@@ -202,9 +202,14 @@ class FiniteSystem(Immutable, TransitionSystem):
 def _checked_output(state: Hashable, output: Any) -> Hashable:
     if type(output) in (str, int):
         return output
-    output = hashable(output)
-    if not isinstance(output, Hashable):
-        raise ValueError(f"outputs[{state!r}] must be a hashable label, a number or a vector")
+    if isinstance(output, np.ndarray) and output.ndim == 2 and 1 in output.shape:
+        output = np.asarray(output).ravel()
+    try:
+        hash(output := hashable(output))
+    except TypeError:
+        raise ValueError(
+            f"outputs[{state!r}] must be a hashable label, a number or a vector"
+        ) from None
     for item in output if isinstance(output, tuple) else (output,):
         if isinstance(item, complex) or (isinstance(item, float) and not math.isfinite(item)):
             raise ValueError(f"outputs[{state!r}] must be real and finite, got {output!r}")

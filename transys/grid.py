@@ -13,7 +13,7 @@ from .sets import Box
 from .validation import Array, Indices, axes, frozen, per_axis, vector
 from .values import Value, listing
 
-MAX_POINTS = 100_000_000
+MAX_POINTS, MAX_AXES = 100_000_000, 32
 MAX_TURNS = 1_000_000  # around a periodic axis; further out, a point is off the grid
 
 EDGE_TOLERANCE = 2.0**-48
@@ -46,6 +46,8 @@ class Grid(Value):
     ) -> None:
         span = Box(vector("lower", lower), vector("upper", upper))
         self.lower, self.upper = span.lower, span.upper
+        if span.dimension > MAX_AXES:
+            raise ValueError(f"the grid has {span.dimension} axes, past the limit of {MAX_AXES}")
         self.step = per_axis("step", step, span.dimension)
         if (self.step <= 0).any():
             raise ValueError(f"step must be above 0, got {listing(self.step)}")

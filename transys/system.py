@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sized
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -178,7 +178,14 @@ class TransitionSystem(Summarised, ABC):
         from .finite import FiniteSystem
 
         limit = integer("limit", limit, 1)
-        starts = elements("initial", self.initial_states()) if initial is None else list(initial)
+        if initial is None:
+            space = self.initial_states()
+            if isinstance(space, Sized) and len(space) > limit:
+                raise ValueError(
+                    f"there are {len(space):,} initial states, more than limit={limit:,}"
+                )
+            initial = elements("initial", space)
+        starts = list(initial)
         seen = {hashable(state): state for state in starts}
         pending = list(seen)
         transitions: list[tuple[Hashable, Hashable, Hashable]] = []

@@ -2,6 +2,7 @@ import ctypes
 import math
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -77,6 +78,17 @@ def test_edges_seams_and_met_goals_agree_everywhere(tmp_path):
             assert unit.code(x) == 2
             seen.add("outside")
     assert seen == {True, False, "outside"}
+
+
+def test_the_manuals_c_example_builds_and_runs(building, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text("utf-8")
+    include, body = page.split("```c\n")[1].split("```")[0].split("\n", 1)
+    (tmp_path / "main.c").write_text(
+        f"{include}\nint main(void) {{{body} return !(u[0] > 10); }}\n"
+    )
+    _, source = export_c(building, tmp_path / "building")
+    subprocess.run(["gcc", *FLAGS, "main.c", source], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "a.out"]).returncode == 0
 
 
 def test_refusals(building, tmp_path):

@@ -41,3 +41,8 @@ def test_errors_point_at_their_position(text, position, problem):
     with pytest.raises(ValueError, match=f"position {position}: {problem}") as error:
         parse(text, NAMES)
     assert str(error.value).splitlines()[-1] == " " * (4 + position) + "^"
+
+
+def test_equivalences_cannot_blow_up():
+    with pytest.raises(ValueError, match="doubles its sides"):
+        parse("(" * 40 + "a" + " <-> X b)" * 40, NAMES)

@@ -46,6 +46,10 @@ def test_round_off_is_covered_where_terms_cancel():
         error = fractions(plant.A) @ error
 
 
+def test_underflow_is_covered():
+    assert deviation_bound(LTISystem(0.5, 1, F=1e-200), initial=0)(1) >= 1e-200
+
+
 def test_a_late_peak_is_covered_even_when_the_recursion_is_cut_short(monkeypatch):
     plant = LTISystem([[0.995, 0.05], [0, 0.995]], [0, 1], H=[1, 0])
     exact = true_rms(plant, None, None, [0, 1], 0, [0, 0], 1000)

@@ -27,7 +27,7 @@ def test_graphs_and_pickles_round_trip(rng):
 
 def test_plain_graphs_and_odd_values():
     graph = nx.path_graph([(0, 0), frozenset([1])])
-    nx.set_node_attributes(graph, np.array([1.0, 2.0]), "place")
+    nx.set_node_attributes(graph, np.array([[1.0], [2.0]]), "place")
     system = FiniteSystem.from_graph(graph, output="place")
     assert system.initial == system.states and system.output((0, 0)) == (1, 2)
     assert system.run((0, 0), [None, None])[-1] == (0, 0)
@@ -43,6 +43,7 @@ def test_plain_graphs_and_odd_values():
         (([], 0, {0: "x"}), "initial must be a collection"),
         (([(0, 0)], [0], {0: "x"}), "triples"),
         (([], [0], {0: [np.nan]}), r"outputs\[0\]"),
+        (([], [0], {0: [{}]}), "hashable label"),
         (([], [0], ["x"]), "outputs must be a mapping"),
     ],
 )

@@ -55,6 +55,7 @@ def test_a_periodic_axis_wraps():
         ((0, np.inf, 1), "upper"),
         ((np.nan, 1, 1), "lower"),
         ((1e15, 1e15 + 10, 1), "step"),
+        (([0] * 33, [0] * 33, 1), "33 axes"),
         ((0, 1, 1e-320), "limit"),
     ],
 )
