@@ -55,6 +55,7 @@ class Chain(Immutable, Summarised):
             largest_simulation(labelled, self.specification),
         )
         self.epsilon = self.links[0].epsilon
+        self._sense = " (RMS)" if controller.relation.error.stochastic else ""
 
     def verify(self) -> Verdict:
         """Check each link."""
@@ -63,12 +64,13 @@ class Chain(Immutable, Summarised):
             for number, verdict in enumerate((link.verify() for link in self.links), 1)
         )
         shown = self.epsilon * (1 + 5e-6)
-        detail = f"the plant stays within {shown:.6g} of a run that the specification allows"
+        within = f"{shown:.6g}{self._sense}"
+        detail = f"the plant stays within {within} of a run that the specification allows"
         return Verdict.of_all(verdicts, detail)
 
     def __repr__(self) -> str:
         return (
-            f"plant with observer, within {self.epsilon:.6g} (RMS) of the\n"
+            f"plant with observer, within {self.epsilon:.6g}{self._sense} of the\n"
             "nominal hybrid model, which moves through the cells of the\n"
             f"finite closed loop {self.closed_loop!r}, simulated by the\n"
             f"specification {self.specification!r}"
@@ -150,15 +152,19 @@ class _Quantisation(SimulationRelation):
 
     def verify(self) -> Verdict:
         """Cells cover their points' successors, so it is enough that the loop misses no cell."""
-        loop, abstraction = self.concrete, self.cells.abstract
+        loop, abstraction, strategy = self.concrete, self.cells.abstract, self.nominal.strategy
         if self.partners(self.start)[0] not in loop.initial:
             return Verdict.failure("initial", "the loop does not begin at the start", self.start)
         state: Any
         for state in loop.states:
             if not np.array_equal(loop.output(state), abstraction.output(state[0])):
                 return Verdict.failure("output", f"{state} does not show its centre", state)
-            if (move := self.nominal.strategy.move(state[1], state[0])) is not None:
-                needed = {(cell, move[1]) for cell in abstraction.successors(state[0], move[0])}
-                if not needed or not needed <= set(loop.graph[state]):
-                    return Verdict.failure("transition", f"{state} lacks a successor", state)
+            cell, q = state
+            if (move := strategy.move(q, cell)) is None:
+                if not strategy.met(q, cell):
+                    return Verdict.failure("transition", f"{state} has no move", state)
+                continue
+            needed = {(following, move[1]) for following in abstraction.successors(cell, move[0])}
+            if not needed or not needed <= set(loop.graph[state]):
+                return Verdict.failure("transition", f"{state} lacks a successor", state)
         return self.cells.verify()

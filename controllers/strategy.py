@@ -48,6 +48,10 @@ class Strategy(NamedTuple):
             if not fits or table.min() < least or int(table.max()) >= end:
                 raise ValueError(f"the strategy's table of {name} does not fit the others")
 
+    def met(self, state: int, cell: int) -> bool:
+        """Whether the formula holds whatever follows this vertex."""
+        return state == ACCEPT or bool(self.successor[state, self.letters[cell]] == ACCEPT)
+
     def move(self, state: int, cell: int) -> tuple[int, int] | None:
         """The action and the next automaton state, or ``None`` where there is no move."""
         action = int(self.actions[state, cell])

@@ -60,11 +60,12 @@ class Counterexample:
 def starts_for(relation: SimulationRelation, abstract_state: Any, *guesses: Any) -> list[Any]:
     """Initial concrete states that are related to this one: all of them, if there are few."""
     space = relation.concrete.initial_states()
-    if is_finite(space) and not isinstance(space, range):
-        options = elements("initial", space)
-    else:
+    if not is_finite(space) or isinstance(space, range):  # a grid's range can be very long
         options = [b for b in (*relation.partners(abstract_state), *guesses) if member(space, b)]
-    return [b for b in options if relation.contains(abstract_state, b)]
+        found = [b for b in options if relation.contains(abstract_state, b)]
+        if found or not is_finite(space):
+            return found
+    return [b for b in elements("initial", space) if relation.contains(abstract_state, b)]
 
 
 def follow(

@@ -3,10 +3,10 @@ import copy
 import networkx as nx
 import pytest
 
-from controllers import Chain, refine
+from controllers import Chain, refine, synthesize
 from oracles import behaviours
-from relations import SimulationRelation
-from transys import FiniteSystem
+from relations import SimulationRelation, certify
+from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem
 
 COMFORT = frozenset({"comfort"})
 
@@ -49,3 +49,25 @@ def test_a_false_certificate_breaks_the_first_link(building):
     )
     vars(forged.relation)["estimate"] = building.relation.estimate
     assert "link 1" in Chain(forged).verify().detail
+
+
+def test_a_controller_that_gets_stuck_breaks_the_middle_link(building):
+    nominal = copy.copy(building.nominal)
+    actions = nominal.strategy.actions.copy()
+    actions[0, nominal.states.index([16, 16, 0])] = -1
+    nominal.strategy = nominal.strategy._replace(actions=actions)
+    verdict = Chain(refine(nominal, building.relation)).verify()
+    assert not verdict and "link 2" in verdict.detail
+
+
+def test_a_controller_may_stop_once_its_formula_is_met():
+    cart = LTISystem(1, 1)
+    abstraction = GridAbstraction(cart, Grid(0, 5, 0.1), [0.52])
+    nominal = synthesize(abstraction, "F end", {"end": Box(3, 5)})
+    chain = Chain(refine(nominal, certify(cart, K=0.5, L=0.5, initial=0)))
+    assert not all(chain.closed_loop.actions(state) for state in chain.closed_loop.states)
+    assert chain.verify().proved and "RMS" not in chain.verify().detail
+
+
+def test_under_noise_the_verdict_speaks_of_the_rms(chain):
+    assert "(RMS)" in chain.verify().detail

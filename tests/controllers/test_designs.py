@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import binom, norm
 
 from controllers import design, lq_gain, refine, simulate, synthesize
+from controllers.labelling import CellSet
 from controllers.risk import outside
 from oracles import error_moments
 from transys import Box, Gaussian, Grid, GridAbstraction, LTISystem, Polytope, Unrealizable
@@ -234,3 +235,27 @@ def test_validation_notices_noise_that_breaks_the_assumptions(capsys):
 def test_bad_requests(arguments, message):
     with pytest.raises(ValueError, match=message):
         room(**arguments)
+
+
+@pytest.mark.parametrize("formula", ["F warm", "!hot U warm"])
+def test_checks_reject_a_deadline_that_is_too_early(formula):
+    result = room(formula, WARM | {"hot": Box(22, np.inf)})
+    ((deadline, risk),) = result.plan.assessment.goals
+    hasty = result.plan.assessment._replace(goals=((deadline - 1, risk),))
+    assert not type(result)(result.plan._replace(assessment=hasty), result.relation, False).verify()
+
+
+def test_checks_reject_a_certain_patrol_with_no_margin():
+    regions = WARM | {"cool": Box(18, 18.6)}
+    result = room("G F warm & G F cool", regions, process_noise=1, sensor_noise=1)
+    nominal = result.controller.nominal
+    inside = [region.contains(nominal.states.points()) for region in regions.values()]
+    loose = {
+        name: CellSet(cells, cells) for name, cells in zip(nominal.regions, inside, strict=True)
+    }
+    for broken in (
+        synthesize(nominal.abstraction, nominal.formula, loose),
+        synthesize(nominal.abstraction, "G F sure0", nominal.regions),
+    ):
+        vars(result)["controller"] = refine(broken, result.relation)
+        assert broken.verify() and "enough margin" in result.verify().detail

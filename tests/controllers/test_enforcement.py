@@ -4,7 +4,7 @@ import pytest
 
 import oracles
 from controllers import enforce
-from transys import OutOfDomain, Unrealizable
+from transys import FiniteSystem, OutOfDomain, Unrealizable
 
 
 def brute_force(system, specification):
@@ -47,3 +47,12 @@ def test_controllers_exist_exactly_where_brute_force_says(rng):
             x = int(rng.choice(system.successors(x, controller.step(x))))
         assert word in oracles.behaviours(specification, 5)
     assert found
+
+
+def test_a_broken_enforcer_is_rejected():
+    edges = [(0, "rush", 1), (0, "wait", 0), (1, "wait", 1)]
+    system = FiniteSystem(edges, [0], {0: "fine", 1: "crash"})
+    controller = enforce(system, FiniteSystem([(0, None, 0)], [0], {0: "fine"}))
+    assert controller.verify().proved
+    controller.winning[:] = True
+    assert not controller.verify()

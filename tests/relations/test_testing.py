@@ -109,3 +109,14 @@ def test_drawn_plants_can_be_certified(plant):
 @given(finite_systems(deterministic=True))
 def test_drawn_systems_are_as_asked(system):
     assert system.deterministic and all(system.actions(state) for state in system.states)
+
+
+def test_initial_states_given_as_a_range_are_all_tried():
+    class Mirrored(SimulationRelation):
+        def contains(self, abstract_state, concrete_state):
+            return abstract_state + concrete_state == 2
+
+    still = tank(
+        initial_states=lambda _: range(3), actions=lambda _, x: [0], successors=lambda _, x, u: [x]
+    )
+    assert Mirrored(still, still, 2).verify().status == "sampled"
