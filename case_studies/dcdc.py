@@ -33,10 +33,8 @@ def solve(step: float = 0.0005) -> StateFeedback:
 
 def main() -> None:
     """Solve, check and run."""
-    controller, converter = solve(), Converter()
-    run = [START]
-    for _ in range(1000):
-        run.append(converter.step(run[-1], controller.step(run[-1])))
+    controller = solve()
+    run = controller.run(START, 1000)
     print(controller, controller.verify(), sep="\n")
     print(f"From {START}, {SAFE.contains(run).sum()} of {len(run)} states are in the box.")
 

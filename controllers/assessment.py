@@ -59,7 +59,7 @@ def assess(risks: Risks, nominal: StateFeedback, allowed: float) -> Assessment:
     """The guarantee with no risk above ``allowed``, or ``Shortfall``."""
     request = risks.request
     reach = Reach(nominal, request.estimate)
-    lasting = [atom for atom in (request.always, request.finally_always) if atom is not None]
+    lasting = request.lasting
     if lasting and reach.end < np.inf:
         raise Shortfall(f"the nominal controller has no move at step {reach.end}")
     times = np.unique([*range(len(reach.stages)), *risks.outputs.times, *risks.inputs.times])

@@ -12,7 +12,7 @@ from relations import FeedbackRefinement, SimulationRelation, Verdict, largest_s
 from transys import FiniteSystem, GridAbstraction
 from transys.system import hashable
 from transys.validation import instance
-from transys.values import Immutable, Summarised
+from transys.values import Immutable, Summarised, at_most
 
 from .automaton import ACCEPT, REJECT
 from .refinement import OutputFeedback
@@ -63,8 +63,7 @@ class Chain(Immutable, Summarised):
             replace(verdict, detail=f"link {number}: {verdict.detail}")
             for number, verdict in enumerate((link.verify() for link in self.links), 1)
         )
-        shown = self.epsilon * (1 + 5e-6)
-        within = f"{shown:.6g}{self._sense}"
+        within = at_most(self.epsilon) + self._sense
         detail = f"the plant stays within {within} of a run that the specification allows"
         return Verdict.of_all(verdicts, detail)
 

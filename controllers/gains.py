@@ -77,12 +77,11 @@ def _balanced(A: Array, B: Array) -> tuple[Array, Array, Array, Array]:
 
 def _stuck_modes(A: Array, B: Array) -> list[complex]:
     """The eigenvalues on or outside the unit circle that no input moves."""
-    candidates = [_stuck_in(A, B)]
-    if candidates[0]:  # it may only look so in the given units
-        candidates.append(_stuck_in(*_balanced(A, B)[:2]))
-        if candidates[1] or not _stabilises(A, B, _nudged_gain(A, B)):
-            return candidates[0]
-    return []
+    stuck = _stuck_in(A, B)
+    # A mode may only look stuck in the given units.
+    if stuck and not _stuck_in(*_balanced(A, B)[:2]) and _stabilises(A, B, _nudged_gain(A, B)):
+        return []
+    return stuck
 
 
 def _stuck_in(A: Array, B: Array) -> list[complex]:

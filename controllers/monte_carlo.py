@@ -15,7 +15,7 @@ from transys.tasks import results
 from transys.validation import Array, Mask, integer
 from transys.values import Summarised
 
-from .formula import Formula, joined
+from .formula import TRUE, Formula, joined
 from .guarantee import shown
 from .labelling import evaluate
 from .planning import Plan
@@ -80,8 +80,7 @@ def _count(
 ) -> Array:
     """By step: the sum of squared deviations, then the runs that keep each promise."""
     flow = closed_loop_steps(controller, request.plant.initial, noise, runs, seed)
-    lasting = [atom for atom in (request.always, request.finally_always) if atom is not None]
-    atoms = joined("&", lasting[: request.always is not None]), joined("&", lasting)
+    atoms = request.always or TRUE, joined("&", request.lasting)
     met = np.zeros((len(request.untils), runs), bool)
     alive, counts, limits = ~met, np.zeros((4 + len(met), steps)), request.inputs
     for step, (x, _, _, u, nominal) in zip(range(steps), flow, strict=False):

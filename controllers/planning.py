@@ -83,8 +83,8 @@ class Planner:
         self.profile = risks.outputs.coarsened(4, 1.25)
         self.last = self.profile.times.size - 1
         self._masks: dict[tuple[Formula, int, float], Mask] = {}
-        for atom in (request.always, request.finally_always, *(u.goal for u in request.untils)):
-            if atom is not None and not self._cells(atom, self.last).any():
+        for atom in (*request.lasting, *(until.goal for until in request.untils)):
+            if not self._cells(atom, self.last).any():
                 raise Shortfall(self._too_narrow(atom))
         self.inputs = narrowed_inputs(risks, allowed)
         self.abstraction = GridAbstraction(request.plant, request.states, self.inputs)
@@ -148,9 +148,7 @@ class Planner:
         elif style.endless and request.finally_always is None:
             terms.append("G true")
         if request.finally_always is not None:
-            both = joined(
-                "&", [a for a in (request.always, request.finally_always) if a is not None]
-            )
+            both = joined("&", request.lasting)
             terms.append(f"F G {named('settled', self._cells(both, entry))}")
         for number, until in enumerate(request.untils):
             goal = named(f"goal{number}", self._cells(until.goal, entry, style.goal_share(until)))
@@ -183,9 +181,7 @@ class Planner:
     def _entries(self, style: Style) -> list[int]:
         """From the entry at which the cells stop growing, or the latest that fits, back to 0."""
         times, request = self.profile.times, self.request
-        watched = [
-            (atom, 1.0) for atom in (request.always, request.finally_always) if atom is not None
-        ]
+        watched = [(atom, 1.0) for atom in request.lasting]
         for until in request.untils:
             watched += [(until.goal, style.goal_share(until)), (until.hold, style.share)]
         room = _MAX_TIMED_PRODUCT // len(request.states) >> len(request.untils)

@@ -47,11 +47,11 @@ class Request(Immutable):
                 f"inputs must have {plant.input_dimension} axes, none of them periodic"
             )
         self.formula, self.regions = formula, checked_names(regions)
-        check_regions(GridAbstraction(plant, states, [inputs.lower]), self.regions)
-        if states.periodic:
+        if instance("states", states, Grid).periodic:
             raise ValueError(
                 "states cannot be periodic for design, whose margins do not wrap around"
             )
+        check_regions(GridAbstraction(plant, states, [inputs.lower]), self.regions)
         self.noise = noise_box(error, process_noise, sensor_noise)
         self.certain = self.noise is not None or not (error.stochastic or plant.noisy)
         self.distribution_free = bool(distribution_free)
@@ -91,6 +91,7 @@ class Request(Immutable):
                 )
         self.always = joined("&", always) if always else None
         self.finally_always = joined("&", settled) if settled else None
+        self.lasting = [atom for atom in (self.always, self.finally_always) if atom is not None]
         self.untils, self.others = tuple(untils), tuple(others)
 
 

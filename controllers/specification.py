@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Specification:
         else:
             self.automaton = terms_automaton(self.terms, self.letters, self.cells.size)
 
-    @property
+    @cached_property
     def arena(self) -> Arena:
         """The system as a game board."""
         system = self.system

@@ -129,7 +129,7 @@ class StateFeedback(Savable, Summarised):
         if (move := self.policy(x, memory)) is not None:
             return move
         cell = self.states.index(x)
-        if cell is not None and (memory == ACCEPT or self.strategy.steps[memory, cell] == 0):
+        if cell is not None and self.strategy.met(memory, cell):
             raise OutOfDomain(
                 f"{self.formula!r} is met, and from {self._show(x)} no input stays in the winning "
                 "set; stop here, or add a G term (even 'G true') for a run that goes on"
@@ -152,10 +152,7 @@ class StateFeedback(Savable, Summarised):
         states, memory = [start if self.source is self.states else np.ravel(start).astype(float)], 0
         for _ in range(integer("steps", steps)):
             cell = self.states.index(states[-1])
-            if (
-                cell is not None
-                and self.strategy.successor[memory, self.strategy.letters[cell]] == ACCEPT
-            ):
+            if cell is not None and self.strategy.met(memory, cell):
                 break
             u, memory = self.move(states[-1], memory)
             states.append(loop.system.step(states[-1], u))

@@ -28,9 +28,9 @@ class Strategy(NamedTuple):
     actions: Indices
     steps: Indices
 
-    def winning(self, state: int = 0) -> Mask:
-        """The cells that win from this automaton state."""
-        return (self.actions[state] >= 0) | (self.steps[state] >= 0)
+    def winning(self) -> Mask:
+        """The cells that win at the start of a run."""
+        return (self.actions[0] >= 0) | (self.steps[0] >= 0)
 
     def require_consistent(self, cells: int, actions: int) -> None:
         """Refuse tables of the wrong shape, or that point outside each other."""

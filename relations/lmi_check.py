@@ -7,7 +7,7 @@ import numpy as np
 from transys import Box
 from transys.sets import corners
 from transys.validation import Array
-from transys.values import listing
+from transys.values import at_most, listing
 
 from .error_system import ErrorSystem
 from .exact import exact, positive_semidefinite, rational, root_above, rounded, trace, violation
@@ -87,6 +87,5 @@ class ExactConditions:
                 "w1 and w2 are white, of zero mean and unit variance, and independent of each "
                 "other and of the start"
             )
-        shown = epsilon * (1 + 5e-6)  # so that six digits never round down
-        detail = f"{measure} is at most {shown:.6g} at every step (exact arithmetic)"
+        detail = f"{measure} is at most {at_most(epsilon)} at every step (exact arithmetic)"
         return Verdict.proof(detail, *assumptions)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from transys import (
 )
 from transys.distributions import Start
 from transys.system import elements
-from transys.validation import number, symmetric
+from transys.validation import Array, number, symmetric
 from transys.values import Immutable
 
 from . import lmi_search
@@ -57,8 +58,6 @@ class QuadraticRelation(Immutable, SimulationRelation):
         estimate: ArrayLike | None = None,
         epsilon: float | None = None,
     ) -> None:
-        from .lmi_check import ExactConditions
-
         self.error = error = ErrorSystem(plant, K, L, initial, estimate)
         self.plant, self.K, self.L = error.plant, error.K, error.L
         self.initial, self.estimate = error.initial, error.estimate
@@ -68,7 +67,7 @@ class QuadraticRelation(Immutable, SimulationRelation):
         super().__init__(
             plant.replace(F=None, E=None, initial=self.estimate),
             StochasticEmbedding(concrete) if error.stochastic else concrete,
-            ExactConditions(error).epsilon(self.Q) if epsilon is None else epsilon,
+            self._conditions().epsilon(self.Q) if epsilon is None else epsilon,
             FeedforwardInterface() if self.K is None else SensorBasedInterface(self.K),
         )
 
@@ -174,29 +173,28 @@ def certify(
     >>> round(relation.epsilon, 6), relation.verify().proved
     (1.0, True)
     """
-    error = ErrorSystem(plant, K, L, initial, estimate)
-    if Q is None:
-        Q = _least_certificate(error)
-    relation = QuadraticRelation(plant, Q, K=K, L=L, initial=initial, estimate=estimate)
-    if not (verdict := relation.verify()):
-        raise CertificationError(f"Q {verdict}; leave Q out to have one found")
-    return relation
+    relation_for = partial(QuadraticRelation, plant, K=K, L=L, initial=initial, estimate=estimate)
+    if Q is not None:
+        if not (verdict := (relation := relation_for(Q)).verify()):
+            raise CertificationError(f"Q {verdict}; leave Q out to have one found")
+        return relation
+    for proposal in _proposals(ErrorSystem(plant, K, L, initial, estimate)):
+        if np.isfinite(proposal).all() and (relation := relation_for(proposal)).verify():
+            return relation
+    raise CertificationError(
+        "no Q passed the exact check: the error dynamics are too close to instability, or too "
+        "badly conditioned, for floating point; choose K and L with more margin"
+    )
 
 
-def _least_certificate(error: ErrorSystem) -> ArrayLike:
-    from .lmi_check import ExactConditions
+def _proposals(error: ErrorSystem) -> Iterable[Array]:
+    from .lmi_check import start_points
 
     if error.size > lmi_search.MAX_SIZE:
         raise ValueError(
             f"Q has size {error.size}, past the limit of {lmi_search.MAX_SIZE} for the LMI solver; "
             "use deviation_bound, which needs no solver, or pass your own Q"
         )
-    conditions = ExactConditions(error)
+    starts = start_points(error)
     error.require_stable()
-    for Q in lmi_search.proposals(error, conditions.starts):
-        if np.isfinite(Q).all() and conditions.check(Q, conditions.epsilon(Q)):
-            return Q
-    raise CertificationError(
-        "no Q passed the exact check: the error dynamics are too close to instability, or too "
-        "badly conditioned, for floating point; choose K and L with more margin"
-    )
+    return lmi_search.proposals(error, starts)

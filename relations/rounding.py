@@ -13,7 +13,7 @@ from transys import Box, CertificationError, Grid, LTISystem, TransitionSystem
 from transys.abstraction import checked_inputs, input_points
 from transys.system import hashable
 from transys.validation import Array, axes, instance, number, symmetric, vector
-from transys.values import Immutable, counted
+from transys.values import Immutable, at_most, counted
 
 from .base import SimulationRelation
 from .error_system import lyapunov
@@ -162,7 +162,7 @@ class RoundingBisimulation(Immutable, SimulationRelation):
             if not positive_semidefinite(slack):
                 return violation(condition, "the certificate's inequality does not hold", slack)
         return Verdict.proof(
-            f"the plant and its rounding are bisimilar to within {self.epsilon * (1 + 5e-6):.6g}",
+            f"the plant and its rounding are bisimilar to within {at_most(self.epsilon)}",
             "the plant is the given model, without its noise",
         )
 

@@ -57,3 +57,8 @@ def listing(values: Any) -> str:
 def counted(count: int, noun: str) -> str:
     """``"1 state"``, ``"40,401 cells"``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def at_most(bound: float) -> str:
+    """An upper bound in six digits, never rounded down."""
+    return f"{bound * (1 + 5e-6):.6g}"
