@@ -1,19 +1,19 @@
 """Make controllers, and run them."""
 
-from .chain import Chain
 from .designs import Design, design
-from .enforcement import Enforcer, enforce
 from .export import export_c
-from .gains import is_detectable, is_stabilisable, kalman_gain, lq_gain
-from .graph_plots import plot_relation, plot_system
-from .guarantee import Guarantee
-from .monte_carlo import Validation
-from .plots import plot_bound, plot_trajectories, plot_winning_set
-from .refinement import OutputFeedback, refine
-from .simulation import Trajectories, simulate
-from .state_feedback import StateFeedback
+from .games.enforcement import Enforcer, enforce
+from .games.state_feedback import StateFeedback
+from .games.synthesis import synthesize
+from .guarantees.guarantee import Guarantee
+from .guarantees.monte_carlo import Validation
+from .plots.graphs import plot_relation, plot_system
+from .plots.runs import plot_bound, plot_trajectories, plot_winning_set
+from .refinement.chain import Chain
+from .refinement.gains import is_detectable, is_stabilisable, kalman_gain, lq_gain
+from .refinement.output_feedback import OutputFeedback, refine
+from .refinement.simulation import Trajectories, simulate
 from .storage import load, save
-from .synthesis import synthesize
 
 __all__ = [
     "Chain",

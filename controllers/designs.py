@@ -11,20 +11,20 @@ from numpy.typing import ArrayLike
 
 from relations import QuadraticRelation, Verdict, certify
 from transys import Box, Grid, LTISystem, OutOfDomain
-from transys.distributions import Start
-from transys.progress import progress_bar
-from transys.values import Immutable, Summarised, listing
+from transys.geometry.distributions import Start
+from transys.support.progress import progress_bar
+from transys.support.values import Immutable, Summarised, listing
 
-from .assessment import Shortfall, assess
-from .gain_search import GainSearch, allowed_risk
-from .guarantee import Guarantee
-from .monte_carlo import Validation, validate
-from .planning import Plan
-from .refinement import refine
-from .request import Request
-from .risk import Risks
-from .savable import Savable
-from .simulation import Noise
+from .files.savable import Savable
+from .guarantees.grid.assessment import Shortfall, assess
+from .guarantees.grid.cell_risks import Risks
+from .guarantees.guarantee import Guarantee
+from .guarantees.monte_carlo import Validation, validate
+from .guarantees.request import Request
+from .refinement.output_feedback import refine
+from .refinement.simulation import Noise
+from .search.grid.gain_ladder import GainSearch, allowed_risk
+from .search.grid.planner import Plan
 
 
 class Design(Immutable, Savable, Summarised):

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from transys import Grid
-from transys.abstraction import input_points
-from transys.grid import MAX_TURNS
-from transys.validation import Indices
+from transys.abstraction.grid_abstraction import input_points
+from transys.geometry.grid import MAX_TURNS
+from transys.support.validation import Indices
 
-from .archive import Location, replacing
 from .designs import Design
-from .refinement import OutputFeedback
-from .state_feedback import StateFeedback
+from .files.archive import Location, replacing
+from .games.state_feedback import StateFeedback
+from .refinement.output_feedback import OutputFeedback
 
 MAX_BYTES = 2**26
 

@@ -21,23 +21,23 @@ from transys import (
     Unrealizable,
 )
 from transys.continuous import ContinuousSystem
-from transys.sets import parts_of
-from transys.validation import frozen, instance, integer, vector
+from transys.geometry.sets import parts_of
+from transys.support.validation import frozen, instance, integer, vector
 
-from . import archive
-from .archive import Location
-from .assessment import Assessment
 from .designs import Design
-from .enforcement import Enforcer
-from .formula import Formula
-from .labelling import CellSet, label_cells, label_states
-from .planning import Plan
-from .records import record, restore
-from .refinement import ControllerState, OutputFeedback, refine
-from .request import Request
-from .risk import Risks
-from .state_feedback import StateFeedback
-from .strategy import Strategy
+from .files import archive
+from .files.archive import Location
+from .files.records import record, restore
+from .games.enforcement import Enforcer
+from .games.state_feedback import StateFeedback
+from .games.strategy import Strategy
+from .guarantees.grid.assessment import Assessment
+from .guarantees.grid.cell_risks import Risks
+from .guarantees.request import Request
+from .logic.formula import Formula
+from .logic.labelling import CellSet, label_cells, label_states
+from .refinement.output_feedback import ControllerState, OutputFeedback, refine
+from .search.grid.planner import Plan
 
 
 def save(item: StateFeedback | OutputFeedback | Design | Enforcer, path: Location) -> None:

@@ -1,15 +1,9 @@
 """Relate two systems, and prove it."""
 
 from .base import Interface, SimulationRelation
-from .brunovsky import BrunovskyBisimulation, flat_outputs
 from .counterexample import Counterexample
-from .deviation import DeviationBound, deviation_bound
 from .feedback import FeedbackComposition
-from .feedback_refinement import FeedbackRefinement
-from .finite import AlternatingSimulation, FiniteBisimulation, FiniteSimulation
-from .growth import check_growth_bound
-from .interfaces import FeedforwardInterface, SensorBasedInterface
-from .largest import (
+from .finite.largest import (
     largest_alternating_simulation,
     largest_bisimulation,
     largest_simulation,
@@ -17,9 +11,15 @@ from .largest import (
     satisfies,
     simulation_equivalent,
 )
-from .quadratic import QuadraticRelation, certify
-from .quotient import quotient
-from .rounding import RoundingBisimulation, rounding_step
+from .finite.quotient import quotient
+from .finite.simulations import AlternatingSimulation, FiniteBisimulation, FiniteSimulation
+from .interfaces import FeedforwardInterface, SensorBasedInterface
+from .linear.deviation import DeviationBound, deviation_bound
+from .linear.quadratic import QuadraticRelation, certify
+from .symbolic.brunovsky import BrunovskyBisimulation, flat_outputs
+from .symbolic.feedback_refinement import FeedbackRefinement
+from .symbolic.growth import check_growth_bound
+from .symbolic.rounding import RoundingBisimulation, rounding_step
 from .verdict import Verdict
 
 __all__ = [

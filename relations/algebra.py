@@ -6,8 +6,8 @@ import math
 from fractions import Fraction
 from typing import Any
 
-from transys.validation import instance
-from transys.values import Immutable
+from transys.support.validation import instance
+from transys.support.values import Immutable
 
 from .base import Interface, SimulationRelation
 from .interfaces import FeedforwardInterface

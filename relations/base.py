@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from transys import FiniteSystem, TransitionSystem
+from transys.support.validation import instance, number
+from transys.support.values import Summarised
 from transys.system import elements, member
-from transys.validation import instance, number
-from transys.values import Summarised
 
 from .verdict import Verdict
 

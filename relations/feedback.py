@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from transys import TransitionSystem
+from transys.support.validation import instance
+from transys.support.values import Immutable
 from transys.system import Product, Space, elements
-from transys.validation import instance
-from transys.values import Immutable
 
 from .base import Interface, SimulationRelation
 

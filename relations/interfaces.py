@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transys import HybridState, RandomVector
-from transys.validation import matrix
-from transys.values import Value, listing
+from transys.support.validation import matrix
+from transys.support.values import Value, listing
 
 from .base import Interface
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from transys.values import Summarised
+from transys.support.values import Summarised
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,17 +1,17 @@
 """What a system is: transition systems and their kinds, sets, grids and errors."""
 
-from .abstraction import GridAbstraction
-from .distributions import Gaussian, RandomVector
-from .errors import CertificationError, OutOfDomain, Unrealizable
+from .abstraction.grid_abstraction import GridAbstraction
 from .finite import FiniteSystem
-from .grid import Grid
+from .geometry.distributions import Gaussian, RandomVector
+from .geometry.grid import Grid
+from .geometry.sets import Box, Polytope, Region, Union
 from .hybrid import ControlledSystem, HybridState
 from .interop import from_continuous, from_mat, from_statespace
 from .lti import LTISystem
 from .nonlinear import DiscreteMap, SampledODE
 from .observer import ObservedPlant
-from .sets import Box, Polytope, Region, Union
 from .stochastic import StochasticEmbedding
+from .support.errors import CertificationError, OutOfDomain, Unrealizable
 from .switched import SwitchedSystem
 from .system import TransitionSystem
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .grid import EDGE_TOLERANCE, Grid
-from .sets import Box
+from .geometry.grid import EDGE_TOLERANCE, Grid
+from .geometry.sets import Box
+from .support.validation import Array, frozen, vector
 from .system import Space, TransitionSystem
-from .validation import Array, frozen, vector
 
 
 class AffineMaps(NamedTuple):

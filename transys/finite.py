@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .support.validation import Indices, frozen
+from .support.values import Immutable, counted
 from .system import TransitionSystem, hashable
-from .validation import Indices, frozen
-from .values import Immutable, counted
 
 if TYPE_CHECKING:
     import networkx as nx

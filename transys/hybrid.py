@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
+from .support.validation import instance
+from .support.values import Immutable
 from .system import TransitionSystem, hashable
-from .validation import instance
-from .values import Immutable
 
 
 class HybridState(NamedTuple):

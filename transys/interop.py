@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .continuous import exact_flow
-from .distributions import Gaussian
+from .geometry.distributions import Gaussian
 from .lti import LTISystem
-from .validation import Array, number, real_array, vector
+from .support.validation import Array, number, real_array, vector
 
 
 def from_continuous(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> LTISystem:

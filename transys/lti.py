@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .continuous import AffineMaps, ContinuousSystem
-from .distributions import Start, as_start
-from .sets import Box
-from .validation import Array, matrix, square, vector
-from .values import Value, counted
+from .geometry.distributions import Start, as_start
+from .geometry.sets import Box
+from .support.validation import Array, matrix, square, vector
+from .support.values import Value, counted
 
 
 class LTISystem(Value, ContinuousSystem):

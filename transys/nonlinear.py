@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .continuous import ContinuousSystem, spread_over
-from .grid import Grid
-from .validation import Array, axes, integer, number, square, vector
+from .geometry.grid import Grid
+from .support.validation import Array, axes, integer, number, square, vector
 
 
 class NonlinearSystem(ContinuousSystem):
@@ -70,8 +70,8 @@ class NonlinearSystem(ContinuousSystem):
     def images(
         self, centres: Array, inputs: Array, radius: Array, disturbance: Array
     ) -> tuple[Array, Array]:
-        from .kernels.flows import apply_bound
-        from .user_code import runnable
+        from .compiled.flows import apply_bound
+        from .compiled.user_code import runnable
 
         shape = len(centres), len(inputs), self.state_dimension
         x, u = np.repeat(centres, len(inputs), axis=0), np.tile(inputs, (len(centres), 1))
@@ -141,7 +141,7 @@ class DiscreteMap(NonlinearSystem):
         return vector("what dynamics returns", self._f(x, u), self.state_dimension)
 
     def _move(self, f: Callable[..., None], x: Array, u: Array) -> tuple[Array, float]:
-        from .kernels.flows import apply_map
+        from .compiled.flows import apply_map
 
         return apply_map(f, x, u), 0.0
 
@@ -195,7 +195,7 @@ class SampledODE(NonlinearSystem):
         return solution.y[:, -1]
 
     def _move(self, f: Callable[..., None], x: Array, u: Array) -> tuple[Array, Array]:
-        from .kernels.flows import integrate
+        from .compiled.flows import integrate
 
         substeps = integer("substeps", self.substeps, 2)
         fine, coarse = (integrate(f, x, u, self._period, n) for n in (substeps, substeps // 2))

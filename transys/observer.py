@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .distributions import Gaussian, Start
+from .geometry.distributions import Gaussian, Start
+from .geometry.sets import Box
 from .lti import LTISystem
-from .sets import Box
-from .validation import instance, matrix, vector
+from .support.validation import instance, matrix, vector
 
 
 class ObservedPlant(LTISystem):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from .distributions import Gaussian, RandomVector
+from .geometry.distributions import Gaussian, RandomVector
 from .lti import LTISystem
+from .support.validation import instance
+from .support.values import Immutable
 from .system import Space, TransitionSystem
-from .validation import instance
-from .values import Immutable
 
 
 class StochasticEmbedding(Immutable, TransitionSystem):

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .continuous import AffineMaps, ContinuousSystem, exact_flow, spread_over
-from .validation import Array, frozen, number, square, vector
-from .values import Value, counted, listing
+from .support.validation import Array, frozen, number, square, vector
+from .support.values import Value, counted, listing
 
 
 class SwitchedSystem(Value, ContinuousSystem):

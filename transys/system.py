@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .distributions import RandomVector
-from .sets import Box
-from .validation import integer
-from .values import Summarised
+from .geometry.distributions import RandomVector
+from .geometry.sets import Box
+from .support.validation import integer
+from .support.values import Summarised
 
 if TYPE_CHECKING:
     from .finite import FiniteSystem

@@ -9,12 +9,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from relations.sampling import draw, is_empty
+from relations.verdict import Verdict
 from transys import Box, TransitionSystem
+from transys.support.validation import instance, integer
 from transys.system import Product, coordinates, hashable
-from transys.validation import instance, integer
 
-from ..sampling import draw, is_empty
-from ..verdict import Verdict
 from .hunt import HypothesisChooser, search
 
 

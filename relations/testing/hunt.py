@@ -11,11 +11,10 @@ import hypothesis
 from hypothesis import strategies as st
 from hypothesis.errors import NoSuchExample
 
-from transys.validation import instance, integer
-
-from ..base import SimulationRelation
-from ..sampling import directions, walk
-from ..verdict import Verdict
+from relations.base import SimulationRelation
+from relations.sampling import directions, walk
+from relations.verdict import Verdict
+from transys.support.validation import instance, integer
 
 
 class HypothesisChooser:

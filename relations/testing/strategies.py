@@ -9,10 +9,9 @@ import numpy as np
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from relations.finite.simulations import FiniteBisimulation, FiniteSimulation
 from transys import FiniteSystem, LTISystem
-from transys.validation import Array, integer, number
-
-from ..finite import FiniteBisimulation, FiniteSimulation
+from transys.support.validation import Array, integer, number
 
 _OUTPUTS = st.integers(0, 2)
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from case_studies import dcdc, patrol, vehicle
-from controllers import archive, design, enforce, load, refine, save, simulate, synthesize
+from controllers import design, enforce, load, refine, save, simulate, synthesize
+from controllers.files import archive
 from relations import certify
 from transys import Box, FiniteSystem, Gaussian, Grid, GridAbstraction, LTISystem, Region
 

@@ -1,0 +1,122 @@
+"""Control a finite system so that a specification, itself a finite system, simulates it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from controllers.files.savable import Savable
+from relations import Verdict, satisfies
+from relations.finite.largest import all_distances, strike_out
+from relations.finite.numbering import moves
+from transys import FiniteSystem, OutOfDomain, Unrealizable
+from transys.support.validation import Mask, instance, number
+from transys.support.values import Summarised
+
+
+class Enforcer(Savable, Summarised):
+    """Keeps a state of the specification beside the system's, and moves so that one always fits."""
+
+    def __init__(
+        self,
+        system: FiniteSystem,
+        specification: FiniteSystem,
+        epsilon: float,
+        winning: Mask,
+        shadow: Any = None,
+    ) -> None:
+        self.system, self.specification, self.epsilon = system, specification, epsilon
+        self.winning = winning  # by the specification's state, and the system's
+        self.shadow = shadow  # the specification's state, which is None before the first step
+
+    @property
+    def domain_size(self) -> int:
+        """The number of states from which a run can start."""
+        return sum(map(self.wins, self.system.states))
+
+    def _fitting(self, previous: Any, x: Any) -> Hashable | None:
+        """A state of the specification that can come next, and wins beside ``x``."""
+        specification, column = self.specification, self.system.index(x)
+        options = specification.initial if previous is None else specification.graph[previous]
+        if column is None:
+            return None
+        return next((s for s in options if self.winning[specification.index(s), column]), None)
+
+    def _action(self, shadow: Any, x: Any) -> Any:
+        return next(
+            action
+            for action in self.system.actions(x)
+            if all(self._fitting(shadow, y) is not None for y in self.system.successors(x, action))
+        )
+
+    def wins(self, x: Any) -> bool:
+        """Whether a run that starts at ``x`` can be kept within the specification."""
+        return self._fitting(None, x) is not None
+
+    def reset(self, x: Any = None) -> None:
+        """Begin a new run. Raises ``OutOfDomain`` if its start ``x`` does not win."""
+        if x is not None and not self.wins(x):
+            raise OutOfDomain(f"the start {x!r} is outside the winning set")
+        self.shadow = None
+
+    def step(self, x: Any) -> Any:
+        """The action for the state ``x``. After an error the controller is as it was."""
+        if (shadow := self._fitting(self.shadow, x)) is None:
+            raise OutOfDomain(f"the state {x!r} has left the winning set")
+        self.shadow = shadow
+        return self._action(shadow, x)
+
+    def closed_loop(self) -> FiniteSystem:
+        """The paper's C x Sigma, with states (system's state, specification's state)."""
+        initial = [(x, self._fitting(None, x)) for x in self.system.initial]
+        pending, transitions = list(initial), []
+        outputs = {state: self.system.output(state[0]) for state in initial}
+        for x, shadow in pending:
+            action = self._action(shadow, x)
+            for y in self.system.successors(x, action):
+                following = y, self._fitting(shadow, y)
+                transitions.append(((x, shadow), action, following))
+                if following not in outputs:
+                    outputs[following] = self.system.output(y)
+                    pending.append(following)
+        return FiniteSystem(transitions, initial, outputs)
+
+    def verify(self) -> Verdict:
+        """Decide afresh whether the specification simulates the closed loop."""
+        return satisfies(self.closed_loop(), self.specification, self.epsilon)
+
+    def __repr__(self) -> str:
+        return f"<Enforcer of {self.specification!r} on {self.system!r}>"
+
+
+def enforce(system: FiniteSystem, specification: FiniteSystem, epsilon: float = 0) -> Enforcer:
+    """A controller that never blocks, and whose closed loop ``specification`` simulates.
+
+    Nondeterminism in ``system``, and the choice of its initial state, are the opponent's. Raises
+    ``Unrealizable`` if there is no such controller. This is the simulation game of Tabuada, 2009.
+
+    >>> lamp = FiniteSystem([(s, t, t) for s in "01" for t in "01"], "0", {"0": "off", "1": "on"})
+    >>> blink = FiniteSystem([(0, None, 1), (1, None, 0)], [0], {0: "off", 1: "on"})
+    >>> controller = enforce(lamp, blink)
+    >>> controller.step("0"), controller.step("1")
+    ('1', '0')
+    """
+    instance("system", system, FiniteSystem), instance("specification", specification, FiniteSystem)
+    if not system.initial:
+        raise ValueError("system has no initial state")
+    # The specification gets one choice in each state, so any of its successors may do.
+    none, some = np.zeros_like(specification.edges.action), np.zeros_like(system.edges.action)
+    leader, follower = moves(specification, none, none), moves(system, some, system.edges.action)
+    winning = number("epsilon", epsilon) >= all_distances(system, specification).T
+    winning = np.ascontiguousarray(winning & (np.diff(leader.first_choice) > 0)[:, None])
+    strike_out(leader, follower, winning, alternating=True, two_way=False)
+    controller = Enforcer(system, specification, float(epsilon), winning)
+    for x in system.initial:
+        if not controller.wins(x):
+            raise Unrealizable(
+                f"the start {x!r} is outside the winning set: from it the opponent can force an "
+                "output that specification does not allow"
+            )
+    return controller

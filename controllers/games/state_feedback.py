@@ -1,0 +1,202 @@
+"""The controller that ``synthesize`` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from controllers.files.savable import Savable
+from controllers.logic.automaton import ACCEPT
+from controllers.logic.specification import Abstraction, Specification
+from relations import Verdict
+from transys import ControlledSystem, FiniteSystem, Grid, GridAbstraction, OutOfDomain
+from transys.support.validation import Array, Mask, frozen, integer
+from transys.support.values import Summarised, counted, listing
+
+from .strategy import Strategy
+from .strategy_check import check_strategy
+
+
+class StateFeedback(Savable, Summarised):
+    """A controller that sees the state and remembers an automaton state, the paper's q.
+
+    ``step`` is the only method that changes it, and ``reset`` the only one that changes it back.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        regions: Mapping[str, Any],
+        strategy: Strategy,
+        states: Grid | FiniteSystem,
+        inputs: Grid | Array | tuple[Any, ...],
+        source: Abstraction | None,
+        bounds: tuple[Array | None, Array | None] = (None, None),
+    ) -> None:
+        self.formula, self._regions, self.strategy = formula, dict(regions), strategy
+        self.states, self.inputs, self.source = states, inputs, source
+        self.bounds = bounds  # of the disturbance and of the measurement error
+        self.memory = 0
+
+    @classmethod
+    def of(cls, specification: Specification, strategy: Strategy) -> StateFeedback:
+        """The controller that plays ``strategy``."""
+        system = specification.system
+        problem = specification.text, specification.regions, strategy
+        if isinstance(system, GridAbstraction):
+            bounds = system.disturbance, system.measurement_error
+            return cls(*problem, system.states, system.inputs, system, bounds)
+        return cls(*problem, system, system.edges.labels, system)
+
+    @property
+    def regions(self) -> Mapping[str, Any]:
+        """The regions that the formula names."""
+        return MappingProxyType(self._regions)
+
+    @property
+    def abstraction(self) -> Abstraction:
+        """The system that the game was played on."""
+        if self.source is None:
+            raise ValueError(
+                "a file does not hold a nonlinear system's code; use load(path, system=...)"
+            )
+        return self.source
+
+    @cached_property
+    def winning(self) -> Mask:
+        """For each cell by number, whether the formula can be enforced from it."""
+        return frozen(self.strategy.winning())
+
+    @property
+    def domain_size(self) -> int:
+        """The number of winning cells."""
+        return int(np.count_nonzero(self.winning))
+
+    @property
+    def finished(self) -> bool:
+        """Whether the states passed to ``step`` have met the formula, whatever follows."""
+        return self.memory == ACCEPT
+
+    def wins(self, x: Any) -> bool:
+        """Whether a run that starts at ``x`` is sure to meet the formula."""
+        cell = self.states.index(x)
+        return cell is not None and bool(self.winning[cell])
+
+    def _winning_cell(self, x: Any) -> int:
+        cell = self.states.index(x)
+        if cell is None or not self.winning[cell]:
+            raise OutOfDomain(
+                f"the start {self._show(x)} is outside the winning set of {self.formula!r}"
+                + (f": it is not in {self.states!r}" if cell is None else "")
+                + "; start where wins(x) is true, or use a wider or finer abstraction"
+            )
+        return cell
+
+    def steps_to_goal(self, x: Any) -> float:
+        """The least worst-case number of steps from the start ``x`` to the goal.
+
+        The goal is that every F and U term is met, and every F G term holds for good. The result
+        is a whole number, or infinity where the opponent can put that off, as with any G F term.
+        For a formula that needs Spot, the goal is that it is met whatever follows.
+        """
+        steps = int(self.strategy.steps[0, self._winning_cell(x)])
+        return steps if steps >= 0 else math.inf
+
+    def reset(self, x: Any = None) -> None:
+        """Begin a new run. Raises ``OutOfDomain`` if its start ``x`` does not win."""
+        if x is not None:
+            self._winning_cell(x)
+        self.memory = 0
+
+    def policy(self, x: Any, memory: int) -> tuple[Any, int] | None:
+        """The input and the next memory, or ``None`` where there is no move. Changes nothing."""
+        cell = self.states.index(x)
+        move = None if cell is None else self.strategy.move(memory, cell)
+        if move is None:
+            return None
+        inputs, (action, following) = self.inputs, move
+        if isinstance(inputs, Grid):
+            return inputs.point(action), following
+        return inputs[action] if isinstance(inputs, tuple) else inputs[action].copy(), following
+
+    def move(self, x: Any, memory: int) -> tuple[Any, int]:
+        """As ``policy``, but raises ``OutOfDomain`` where there is no move."""
+        if (move := self.policy(x, memory)) is not None:
+            return move
+        cell = self.states.index(x)
+        if cell is not None and self.strategy.met(memory, cell):
+            raise OutOfDomain(
+                f"{self.formula!r} is met, and from {self._show(x)} no input stays in the winning "
+                "set; stop here, or add a G term (even 'G true') for a run that goes on"
+            )
+        raise OutOfDomain(
+            f"the state {self._show(x)} has left the winning set of {self.formula!r}"
+            + (f": it is not in {self.states!r}" if cell is None else "")
+            + "; the system is not behaving as its model does"
+        )
+
+    def step(self, x: Any) -> Any:
+        """The input for the state ``x``. After an error the controller is as it was."""
+        u, self.memory = self.move(x, self.memory)
+        return u
+
+    def run(self, start: Any, steps: int) -> Any:
+        """The states of the undisturbed system over ``steps`` steps, or until the formula is met
+        for good. The controller itself is not advanced. A finite system must be deterministic."""
+        loop = self.controlled(start)
+        states, memory = [start if self.source is self.states else np.ravel(start).astype(float)], 0
+        for _ in range(integer("steps", steps)):
+            cell = self.states.index(states[-1])
+            if cell is not None and self.strategy.met(memory, cell):
+                break
+            u, memory = self.move(states[-1], memory)
+            states.append(loop.system.step(states[-1], u))
+        return states if self.source is self.states else np.array(states)
+
+    def controlled(self, *starts: Any) -> ControlledSystem:
+        """The system under this controller from winning ``starts``: the paper's hybrid model."""
+        for x in starts:
+            self._winning_cell(x)
+        model = self.abstraction
+        system = model.system if isinstance(model, GridAbstraction) else model
+        return ControlledSystem(system, self.policy, [(x, 0) for x in starts])
+
+    def closed_loop(
+        self, starts: Iterable[Any] | None = None, *, limit: int = 1_000_000
+    ) -> FiniteSystem:
+        """The abstraction under this controller, as a finite system with states (cell, q).
+
+        It holds what is reachable from ``starts``, by default every winning cell, and at most
+        ``limit`` transitions.
+        """
+        cells = np.flatnonzero(self.winning) if starts is None else map(self._winning_cell, starts)
+        model = self.abstraction
+        if isinstance(model, FiniteSystem):
+            return self.controlled(*(model.states[cell] for cell in cells)).explore(limit=limit)
+        if starts is None and self.domain_size > limit:
+            raise ValueError(
+                f"{self.domain_size:,} cells win, more than limit={limit:,}; pass some starts"
+            )
+        initial = [(int(cell), 0) for cell in cells]
+        loop = ControlledSystem(model, lambda cell, q: self.strategy.move(q, cell), initial)
+        return loop.explore(limit=limit)
+
+    def verify(self) -> Verdict:
+        """Check the strategy against the abstraction and the formula, without the game solver."""
+        specification = Specification(self.abstraction, self.formula, self._regions)
+        return check_strategy(specification, self.strategy)
+
+    def _show(self, x: Any) -> str:
+        return listing(np.ravel(x)) if isinstance(self.states, Grid) else repr(x)
+
+    def __repr__(self) -> str:
+        unit = "cell" if isinstance(self.states, Grid) else "state"
+        return (
+            f"<StateFeedback for {self.formula!r}: wins {self.domain_size:,} of "
+            f"{counted(self.winning.size, unit)}, {counted(len(self.strategy.steps), 'mode')}>"
+        )

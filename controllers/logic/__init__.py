@@ -1,0 +1,4 @@
+"""Formulas, their automata, and the labels of cells.
+
+It may import ``relations`` and ``transys``.
+"""

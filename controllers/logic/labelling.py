@@ -1,0 +1,176 @@
+"""Where a Boolean formula surely holds. A cell that straddles an edge counts against it."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from transys import Box, FiniteSystem, GridAbstraction, Region
+from transys.geometry.sets import Sides, parts_of
+from transys.support.validation import Array, Mask
+from transys.system import coordinates, hashable
+
+from .formula import Formula
+
+_MAX_PIECES = 4_000_000
+
+
+class CellSet(NamedTuple):
+    """A region that is known only by the cells that lie inside it, and those that touch it."""
+
+    inside: Mask
+    touching: Mask
+
+
+def evaluate(formula: Formula, literal: Callable[[Formula], Any]) -> Mask:
+    """A Boolean formula over arrays, given the array of each literal."""
+    if formula.name:
+        return np.asarray(literal(formula))
+    if not formula.operands:
+        return np.asarray(formula.operator == "true")
+    join = operator.and_ if formula.operator == "&" else operator.or_
+    return functools.reduce(join, (evaluate(part, literal) for part in formula.operands))
+
+
+def surely(
+    formula: Formula, regions: Mapping[str, Region], lower: Sides, upper: Sides, tolerance: Array
+) -> Mask:
+    """For boxes of outputs: true only where the formula holds at every point of the box."""
+    sure = _each_part(formula, regions, lower, upper, tolerance)
+    boxes = [
+        part
+        for literal in formula.literals()
+        for part in parts_of(regions[literal.name])
+        if isinstance(part, Box)
+    ]
+    if not _has_choice(formula, regions) or not boxes:
+        return sure
+    # A box that no one alternative covers may be covered by several. Cut it at their edges.
+    shape = np.broadcast_shapes(*(np.shape(side) for side in (*lower, *upper)))
+    sure = np.array(np.broadcast_to(sure, shape))
+    unsure = np.nonzero(~sure & ~_each_part(formula.negated(), regions, lower, upper, tolerance))
+    low, high = (
+        np.array([np.broadcast_to(side, shape)[unsure] for side in sides])
+        for sides in (lower, upper)
+    )
+    owner = np.arange(low.shape[1])
+    for axis, gap in enumerate(tolerance):
+        for edge in {side[axis] for box in boxes for side in (box.lower, box.upper)}:
+            cut = np.flatnonzero((low[axis] + gap < edge) & (edge < high[axis] - gap))
+            if owner.size + cut.size > _MAX_PIECES:
+                return sure
+            low, high = np.hstack([low, low[:, cut]]), np.hstack([high, high[:, cut]])
+            high[axis, cut] = low[axis, owner.size :] = edge
+            owner = np.concatenate([owner, owner[cut]])
+    holds = _each_part(formula, regions, list(low), list(high), tolerance)
+    sure[unsure] = (
+        np.bincount(owner[~np.broadcast_to(holds, owner.shape)], None, len(unsure[0])) == 0
+    )
+    return sure
+
+
+def _has_choice(formula: Formula, regions: Mapping[str, Region]) -> bool:
+    if formula.operator == "in":
+        return len(parts_of(regions[formula.name])) > 1
+    return formula.operator == "|" or any(_has_choice(part, regions) for part in formula.operands)
+
+
+def _each_part(
+    formula: Formula, regions: Mapping[str, Region], lower: Sides, upper: Sides, tolerance: Array
+) -> Mask:
+    """Judge each literal on its own. Edges within ``tolerance`` of each other coincide."""
+
+    def literal(part: Formula) -> Mask:
+        inward = tolerance if part.operator == "in" else -tolerance
+        low = [side + gap for side, gap in zip(lower, inward, strict=True)]
+        high = [side - gap for side, gap in zip(upper, inward, strict=True)]
+        region = regions[part.name]
+        if part.operator == "in":
+            return np.asarray(region.covers(low, high), bool)
+        return ~np.asarray(region.touches(low, high), bool)
+
+    return evaluate(formula, literal)
+
+
+def check_regions(abstraction: GridAbstraction, regions: Mapping[str, Any]) -> None:
+    """Refuse what is not a region over the abstraction's output."""
+    H, grid = abstraction.system.output_matrix, abstraction.states
+    for name, region in regions.items():
+        if isinstance(region, CellSet) and region.inside.size == len(grid):
+            continue
+        if not isinstance(region, Region):
+            raise ValueError(
+                f"regions[{name!r}] must be a Box, Polytope, Union or other Region, got "
+                f"{type(region).__name__}"
+            )
+        if region.dimension != len(H):
+            raise ValueError(
+                f"regions[{name!r}] has dimension {region.dimension}, but z = Hx has {len(H)}"
+            )
+        for axis in grid.periodic:
+            for row in np.flatnonzero((np.eye(grid.dimension)[axis] == H).all(axis=1)):
+                start, end = grid.lower[axis], grid.upper[axis]
+                for box in (part for part in parts_of(region) if isinstance(part, Box)):
+                    _check_seam(name, box.lower[row], box.upper[row], start, end, grid.slack[axis])
+
+
+def _check_seam(name: str, low: float, high: float, start: float, end: float, slack: float) -> None:
+    whole = low <= start + slack and high >= end - slack
+    if not whole and (-np.inf < low < start - slack or end + slack < high < np.inf):
+        raise ValueError(
+            f"regions[{name!r}] runs past the period [{start:g}, {end:g}] of a periodic axis; "
+            "write it as a union of boxes within that range"
+        )
+
+
+def label_cells(abstraction: GridAbstraction, formula: Formula, regions: Mapping[str, Any]) -> Mask:
+    """The cells in which a Boolean formula holds at every point."""
+    if any(isinstance(regions[literal.name], CellSet) for literal in formula.literals()):
+        if not formula.name:
+            return evaluate(formula, lambda literal: label_cells(abstraction, literal, regions))
+        cells = regions[formula.name]
+        return cells.inside if formula.operator == "in" else ~cells.touching
+    holds = np.ones(abstraction.states.shape, bool)
+    for lower, upper in abstraction.output_boxes():
+        holds &= surely(formula, regions, lower, upper, abstraction.output_tolerance)
+    return holds.ravel()
+
+
+def label_states(system: FiniteSystem, formula: Formula, regions: Mapping[str, Any]) -> Mask:
+    """The states whose output satisfies a Boolean formula."""
+
+    def literal(part: Formula) -> Mask:
+        known = {z: _inside(part.name, regions[part.name], z) for z in set(system.outputs.values())}
+        inside = np.array([known[z] for z in system.outputs.values()], bool)
+        return inside if part.operator == "in" else ~inside
+
+    return np.broadcast_to(evaluate(formula, literal), len(system.states))
+
+
+def _inside(name: str, region: Any, output: Any) -> bool:
+    if isinstance(region, Region):
+        point = coordinates(output)
+        if point is None or len(point) != region.dimension:
+            raise ValueError(f"regions[{name!r}] is {region!r}, which cannot hold {output!r}")
+        return point in region
+    if callable(region):
+        return bool(region(output))
+    if isinstance(region, str) or not isinstance(region, Collection):
+        raise ValueError(
+            f"regions[{name!r}] must be a set of outputs, a Region or a predicate, got {region!r}"
+        )
+    return output in (region if isinstance(region, set | frozenset) else map(hashable, region))
+
+
+def label_regions(system: FiniteSystem) -> dict[str, set[Any]]:
+    """A region for each label among the outputs. A set of labels is in the region of each."""
+    regions: dict[str, set[Any]] = {}
+    for output in set(system.outputs.values()):
+        for label in output if isinstance(output, frozenset) else [output]:
+            if isinstance(label, str):
+                regions.setdefault(label, set()).add(output)
+    return regions

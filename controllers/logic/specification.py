@@ -1,0 +1,88 @@
+"""A formula and its regions, read against one system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from transys import FiniteSystem, GridAbstraction
+from transys.abstraction.arena import Arena, FiniteArena
+from transys.support.validation import Indices, Mask
+
+from .automaton import Letter, terms_automaton
+from .formula import Formula, check_name, parse
+from .labelling import check_regions, label_cells, label_regions, label_states
+from .terms import terms_of
+from .translation import spot_automaton
+
+Abstraction = GridAbstraction | FiniteSystem
+
+
+class Specification:
+    """Sorts the system's cells into letters, and builds the formula's automaton over them.
+
+    A letter says which Boolean parts of the formula surely hold in a cell. In negation normal form
+    a formula can only gain from more of them holding, so a run of cells that satisfies it with
+    these letters satisfies it at every point of those cells.
+    """
+
+    def __init__(self, system: Abstraction, text: str, regions: Mapping[str, Any] | None) -> None:
+        if not isinstance(system, GridAbstraction | FiniteSystem):
+            raise ValueError(
+                f"abstraction must be a GridAbstraction or a FiniteSystem, got "
+                f"{type(system).__name__}"
+            )
+        self.system, self.text = system, text
+        if regions is None and isinstance(system, FiniteSystem):
+            self.regions: dict[str, Any] = label_regions(system)
+        else:
+            self.regions = checked_names(regions)
+        if isinstance(system, GridAbstraction):
+            check_regions(system, self.regions)
+        self.formula = parse(text, self.regions)
+        self.terms = terms_of(self.formula)
+        atoms = list(dict.fromkeys((self.terms or self.formula).atoms()))
+        self.cells, self.letters = self._sort_cells(atoms)
+        if self.terms is None:
+            self.automaton = spot_automaton(self.formula, self.letters, self.cells.size)
+        else:
+            self.automaton = terms_automaton(self.terms, self.letters, self.cells.size)
+
+    @cached_property
+    def arena(self) -> Arena:
+        """The system as a game board."""
+        system = self.system
+        return system.arena if isinstance(system, GridAbstraction) else FiniteArena(system)
+
+    def holds(self, atom: Formula) -> Mask:
+        """The cells in which a Boolean formula surely holds."""
+        if isinstance(self.system, GridAbstraction):
+            return label_cells(self.system, atom, self.regions)
+        return label_states(self.system, atom, self.regions)
+
+    def _sort_cells(self, atoms: list[Formula]) -> tuple[Indices, list[Letter]]:
+        cells = np.zeros(len(self.system.states), np.uint8)
+        letters: list[Letter] = [{}]
+        for atom in atoms:
+            holds = self.holds(atom)
+            if not holds.any() or holds.all():
+                letters = [{**letter, atom: bool(holds[0])} for letter in letters]
+                continue
+            codes = 2 * cells.astype(np.min_scalar_type(2 * len(letters))) + holds
+            used = np.zeros(2 * len(letters), bool)
+            used[codes] = True
+            letters = [{**letters[c // 2], atom: bool(c % 2)} for c in np.flatnonzero(used)]
+            cells = codes if used.all() else (np.cumsum(used) - 1).astype(codes.dtype)[codes]
+        return cells, letters
+
+
+def checked_names(regions: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A copy of ``regions``, whose keys must be usable in a formula."""
+    if not isinstance(regions, Mapping | None):
+        raise ValueError(f"regions must map names to regions, got {type(regions).__name__}")
+    for name in regions or ():
+        check_name(name)
+    return dict(regions or {})

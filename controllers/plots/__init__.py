@@ -1,0 +1,4 @@
+"""Pictures.
+
+It may import every other folder, but not the front door.
+"""

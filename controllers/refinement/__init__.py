@@ -1,0 +1,4 @@
+"""Run a nominal controller on the real plant.
+
+It may import ``games`` and what that may.
+"""

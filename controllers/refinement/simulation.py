@@ -1,0 +1,142 @@
+"""Seeded closed-loop simulation, vectorised over runs."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from transys import Box
+from transys.geometry.distributions import Start, as_start
+from transys.support.progress import progress_bar
+from transys.support.tasks import results
+from transys.support.validation import Array, instance, integer, real_array
+from transys.support.values import counted
+
+from .output_feedback import OutputFeedback
+
+MAX_NUMBERS = 250_000_000
+_BATCH = 2000
+
+Noise = Callable[[np.random.Generator, tuple[int, ...]], ArrayLike]
+"""Draws an array of the given shape: one row (w1, w2) for each run."""
+
+
+@dataclass(frozen=True, repr=False)
+class Trajectories:
+    """Arrays indexed by run, step and coordinate. The nominal ones have no run axis."""
+
+    x: Array
+    estimate: Array
+    y: Array
+    u: Array
+    z: Array
+    nominal_x: Array
+    nominal_z: Array
+
+    @property
+    def deviation(self) -> Array:
+        """||z - z_bar||, by run and step."""
+        return np.linalg.norm(self.z - self.nominal_z, axis=-1)
+
+    def __repr__(self) -> str:
+        runs, steps, _ = self.x.shape
+        return f"<Trajectories: {counted(runs, 'run')} of {counted(steps, 'step')}>"
+
+
+def gaussian_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Standard normal noise."""
+    return rng.standard_normal(shape)
+
+
+def draw_starts(start: Start, runs: int, rng: np.random.Generator) -> Array:
+    """Initial states: uniform in a box, or Gaussian."""
+    if not isinstance(start, Box):
+        return start.mean + rng.standard_normal((runs, start.dimension)) @ start.factor().T
+    if not start.bounded:
+        raise ValueError("initial must be a point, a bounded Box or a Gaussian")
+    return rng.uniform(start.lower, start.upper, (runs, start.dimension))
+
+
+def batches(runs: int, seed: int) -> list[tuple[int, np.random.SeedSequence]]:
+    """Runs in batches with seeds of their own, so that who works on which does not matter."""
+    sizes = [min(_BATCH, runs - start) for start in range(0, runs, _BATCH)]
+    seeds = np.random.SeedSequence(integer("seed", seed)).spawn(len(sizes))
+    return list(zip(sizes, seeds, strict=True))
+
+
+def closed_loop_steps(
+    controller: OutputFeedback, start: Start, noise: Noise, runs: int, seed: Any
+) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
+    """(x, x_hat, y, u, x_bar) at each step, with one run in each row."""
+    rng = np.random.default_rng(seed)
+    x = draw_starts(start, runs, rng)
+    plant, state = controller.relation.plant, controller.start
+    process = plant.F.shape[1]
+    shape = len(x), process + plant.E.shape[1]
+    while True:
+        w = real_array("what noise returns", noise(rng, shape))
+        if w.shape != shape:
+            raise ValueError(f"noise must return an array of shape {shape}, got {w.shape}")
+        y = x @ plant.C.T + w[:, process:] @ plant.E.T
+        u, following = controller.advance(state, y)
+        yield x, state.estimate, y, u, state.nominal.x
+        x, state = plant.next_state(x, u) + w[:, :process] @ plant.F.T, following
+
+
+def simulate(
+    controller: OutputFeedback,
+    steps: int,
+    *,
+    runs: int = 1,
+    seed: int = 0,
+    initial: ArrayLike | Start | None = None,
+    noise: Noise = gaussian_noise,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Trajectories:
+    """Run the noisy plant under ``controller`` for the steps ``0..steps-1``.
+
+    x(0) is drawn from ``initial``, by default the start that was certified. The same ``seed``
+    gives the same noise for every controller of a plant, with or without an ``executor``.
+    ``controller`` itself is not advanced.
+    """
+    relation = instance("controller", controller, OutputFeedback).relation
+    plant, (n, m) = relation.plant, relation.plant.B.shape
+    steps, runs = integer("steps", steps, 1), integer("runs", runs, 1)
+    widths = n, n, len(plant.C), m
+    if (size := runs * steps * (sum(widths) + len(plant.H))) > MAX_NUMBERS:
+        raise ValueError(
+            f"{runs:,} runs of {steps:,} steps would store {size:,} numbers, past the limit of "
+            f"{MAX_NUMBERS:,}; simulate in batches with different seeds"
+        )
+    start = relation.initial if initial is None else as_start("initial", initial, n)
+    work = functools.partial(_record, controller, start, noise, steps)
+    records, done = [np.empty((runs, steps, width)) for width in widths], 0
+    with progress_bar("simulation", "runs", runs, progress) as bar:
+        for *parts, nominal in results(work, batches(runs, seed), executor):  # noqa: B007
+            for record, part in zip(records, parts, strict=True):
+                record[done : done + len(part)] = part
+            done += len(parts[0])
+            bar.update(len(parts[0]))
+    x, estimate, y, u = records
+    return Trajectories(x, estimate, y, u, x @ plant.H.T, nominal[0], nominal[0] @ plant.H.T)
+
+
+def _record(
+    controller: OutputFeedback, start: Start, noise: Noise, steps: int, runs: int, seed: Any
+) -> list[Array]:
+    plant = controller.relation.plant
+    n, m = plant.B.shape
+    records = [np.empty((steps, runs, width)) for width in (n, n, len(plant.C), m)]
+    records.append(np.empty((steps, 1, n)))
+    flow = closed_loop_steps(controller, start, noise, runs, seed)
+    for step, values in zip(range(steps), flow, strict=False):
+        for record, value in zip(records, values, strict=True):
+            record[step] = value
+    return [record.swapaxes(0, 1) for record in records]

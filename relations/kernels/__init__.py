@@ -1,1 +1,0 @@
-"""Compiled loops over plain arrays. They know nothing of the classes that call them."""

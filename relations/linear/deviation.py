@@ -1,0 +1,94 @@
+"""A bound on the deviation at each step, which needs no solver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from transys import Box, Gaussian, LTISystem
+from transys.geometry.distributions import Start
+from transys.support.validation import frozen, radius, real_array
+from transys.support.values import Immutable, Summarised
+
+from .error_system import ErrorSystem
+from .moments import Moments
+
+
+class DeviationBound(Immutable, Summarised):
+    """``bound(t)`` is at least the RMS of ||z(t) - z_bar(t)||, from every allowed start.
+
+    If ``certain``, nothing is random, and it bounds ||z(t) - z_bar(t)|| itself. ``t`` is a step,
+    an array of steps, or infinity. ``peak`` holds at every step, and ``limit`` from ``horizon`` on.
+    """
+
+    def __init__(self, error: ErrorSystem, noise: Box | None = None) -> None:
+        moments = Moments(error, noise)
+        self.certain = moments.certain
+        self._values = frozen(moments.lengths(error.matrices.C))
+        self.peak, self.limit = float(self._values.max()), float(self._values[-1])
+        self.horizon = self._values.size - 1
+
+    def __call__(self, t: ArrayLike) -> Any:
+        steps = real_array("t", t, infinite=True)
+        if (steps < 0).any() or (steps != np.floor(steps)).any():
+            raise ValueError("t must hold whole numbers of steps, from 0")
+        values = self._values[np.minimum(steps, self.horizon).astype(int)]
+        return values if steps.ndim else float(values)
+
+    def __repr__(self) -> str:
+        return (
+            f"<DeviationBound on the {'size' if self.certain else 'RMS'} of z - z_bar: "
+            f"{self.peak:.5g} at step {self._values.argmax()}, {self.limit:.5g} in the limit>"
+        )
+
+
+def noise_box(error: ErrorSystem, process: Any, sensor: Any) -> Box | None:
+    """The box that holds (w1, w2), if the noise is bounded."""
+    if process is None and sensor is None:
+        return None
+    if isinstance(error.initial, Gaussian):
+        raise ValueError("with bounded noise, initial must be a point or a Box, not a Gaussian")
+    sides = []
+    for name, given, gain in (
+        ("process_noise", process, error.plant.F),
+        ("sensor_noise", sensor, error.plant.E),
+    ):
+        size, letter = gain.shape[1], "F" if name == "process_noise" else "E"
+        if given is None and gain.any():
+            raise ValueError(f"{name} must be bounded too, because {letter} is not zero")
+        if not isinstance(given, Box):
+            given = Box(-radius(name, given, size), radius(name, given, size))
+        if given.dimension != size or not given.bounded:
+            raise ValueError(f"{name} must be bounded, with an axis for each column of {letter}")
+        if not gain.any() and (given.lower.any() or given.upper.any()):
+            raise ValueError(
+                f"{name} enters through {letter}, which is zero; give plant a {letter}"
+            )
+        sides.append([given.lower, given.upper])
+    return Box(*np.hstack(sides))
+
+
+def deviation_bound(
+    plant: LTISystem,
+    *,
+    K: ArrayLike | None = None,
+    L: ArrayLike | None = None,
+    initial: ArrayLike | Start | None = None,
+    estimate: ArrayLike | None = None,
+    process_noise: ArrayLike | Box | None = None,
+    sensor_noise: ArrayLike | Box | None = None,
+) -> DeviationBound:
+    """Bound the deviation step by step, from the moment recursion and a bound on its tail.
+
+    The arguments and the assumptions are those of ``certify``, but no LMI is solved, so this is
+    tighter and scales further. ``process_noise`` and ``sensor_noise`` are boxes, or half-widths,
+    that w1 and w2 never leave; with them the noise need not be white, and the bound is certain.
+
+    >>> bound = deviation_bound(LTISystem(0.6, 1, F=0.8), initial=2, estimate=0)
+    >>> bound([0, 1, np.inf]).round(4)
+    array([2.    , 1.4422, 1.    ])
+    """
+    error = ErrorSystem(plant, K, L, initial, estimate)
+    return DeviationBound(error, noise_box(error, process_noise, sensor_noise))

@@ -1,0 +1,91 @@
+"""Decide, in exact arithmetic and with no solver, whether Q meets the paper's conditions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from relations.verdict import Verdict
+from transys import Box
+from transys.geometry.sets import corners
+from transys.support.validation import Array
+from transys.support.values import at_most, listing
+
+from .error_system import ErrorSystem
+from .exact import exact, positive_semidefinite, rational, root_above, rounded, trace, violation
+
+MAX_SIZE = 200
+MAX_BOX_AXES = 10
+
+
+def start_points(error: ErrorSystem) -> Array:
+    """The starts that Q must cover: a Gaussian's mean, or by convexity a box's corners."""
+    if not isinstance(error.initial, Box):
+        return error.initial.mean[None]
+    wide = np.count_nonzero(error.initial.radius)
+    if wide > MAX_BOX_AXES:
+        raise ValueError(
+            f"initial has width along {wide} axes, and so 2^{wide} corners to check; the limit is "
+            f"{MAX_BOX_AXES} axes. Use deviation_bound, which has no such limit"
+        )
+    return corners(error.initial)
+
+
+class ExactConditions:
+    """The conditions on Q, built from the user's own matrices with no rounding."""
+
+    def __init__(self, error: ErrorSystem) -> None:
+        if error.size > MAX_SIZE:
+            raise ValueError(
+                f"Q has size {error.size}, past the limit of {MAX_SIZE} for the exact check; "
+                "use deviation_bound"
+            )
+        self.error, self.starts = error, start_points(error)
+        self.A, self.G, self.C, _ = map(exact, error.matrices_over(rational))
+
+    def epsilon(self, Q: Array) -> float:
+        """sqrt(trace(C Q C')), rounded up."""
+        return root_above(trace(self.C * exact(Q) * self.C.transpose()))
+
+    def eigenvalue_bound(self, Q: Array) -> float:
+        """The least of a few floats r for which C Q C' <= r^2 I."""
+        spread, ceiling = self.C * exact(Q) * self.C.transpose(), self.epsilon(Q)
+        guess = np.sqrt(max(np.linalg.eigvalsh(rounded(spread))[-1], 0))
+        identity = exact(np.eye(spread.nrows()))
+        for bound in guess * (1 + np.array([1e-14, 1e-11, 1e-8])):
+            if bound < ceiling and positive_semidefinite(identity * rational(bound) ** 2 - spread):
+                return float(bound)
+        return ceiling
+
+    def check(self, Q: Array, epsilon: float) -> Verdict:
+        """The verdict on Q and a claimed precision."""
+        bound = exact(Q)
+        for point in self.starts:
+            slack = bound - exact(self.error.initial_moment(point, rational))
+            if not positive_semidefinite(slack):
+                detail = f"Q does not cover the error at the start {listing(point)}"
+                return violation("initial", detail, slack, start=point)
+        if not positive_semidefinite(bound):
+            return violation("initial", "Q is not positive semidefinite", bound)
+        if trace(self.C * bound * self.C.transpose()) > rational(epsilon) ** 2:
+            needed = self.epsilon(Q)
+            detail = f"Q gives the precision {needed!r}, which is more than epsilon = {epsilon!r}"
+            return Verdict.failure("output", detail, {"epsilon": needed})
+        slack = bound - self.A * bound * self.A.transpose() - self.G * self.G.transpose()
+        if not positive_semidefinite(slack):
+            return violation("transition", "Q is not invariant: A Q A' + G G' exceeds it", slack)
+        return self._proof(epsilon)
+
+    def _proof(self, epsilon: float) -> Verdict:
+        assumptions = [
+            "the plant is the given model, and starts as given",
+            "inputs are applied unclipped, and the controller's round-off is negligible",
+        ]
+        measure = "||z - z_bar||"
+        if self.error.stochastic:
+            measure = "the root mean square of " + measure
+            assumptions.append(
+                "w1 and w2 are white, of zero mean and unit variance, and independent of each "
+                "other and of the start"
+            )
+        detail = f"{measure} is at most {at_most(epsilon)} at every step (exact arithmetic)"
+        return Verdict.proof(detail, *assumptions)

@@ -1,0 +1,99 @@
+"""Propose matrices Q for the paper's LMIs. Nothing here is trusted: ``lmi_check`` decides."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from transys.support.validation import Array
+
+from .error_system import ErrorSystem, lyapunov, natural_scale
+
+MAX_SIZE = 64
+_MARGINS = 10.0 ** np.arange(-12, 1)
+
+
+def proposals(error: ErrorSystem, starts: Array) -> Iterator[Array]:
+    """Matrices Q with more and more margin, the one with the least epsilon first."""
+    A, G, C, _ = error.matrices
+    moments = np.array([error.initial_moment(point) for point in starts])
+    scale = natural_scale(A, np.diag(G @ G.T + moments.mean(axis=0)))
+    if not np.isfinite(scale).all():
+        return
+    if not scale.any():
+        yield np.zeros_like(A)
+        return
+    # Coordinates that nothing excites keep rows of zeros, which is exact unless their coupling
+    # only rounded to zero. In that case they are given a little room.
+    choices = [scale] if scale.all() else [scale, None]
+    for choice in choices:
+        if choice is None:
+            choice = natural_scale(A, np.where(scale > 0, scale, 1e-9 * scale.max()) ** 2)
+        live = np.flatnonzero(choice)
+        unit, block = choice[live], np.ix_(live, live)
+        units, dynamics = np.outer(unit, unit), A[block] * unit / unit[:, None]
+        best = _least_precision(
+            dynamics,
+            (G @ G.T)[block] / units,
+            C[:, live] * unit,
+            moments[:, live][..., live] / units,
+        )
+        # Adding this P gains I in the invariance LMI, and at least I in the initial one.
+        cushion = lyapunov(dynamics, np.eye(live.size))
+        for margin in _MARGINS:
+            Q = np.zeros_like(A)
+            Q[block] = (best + margin * cushion) * units
+            yield Q
+
+
+def _least_precision(A: Array, noise: Array, C: Array, moments: Array) -> Array:
+    """Minimise trace(C Q C') over Q >= each moment and Q >= A Q A' + noise."""
+    active = [int(np.argmax(np.trace(moments, axis1=1, axis2=2)))]
+    while (Q := _solve(A, noise, C, moments[active])) is not None:
+        slack = np.linalg.eigvalsh(Q - moments)[:, 0]
+        slack[active] = 0
+        missed = [int(corner) for corner in np.argsort(slack)[: len(A)] if slack[corner] < -1e-8]
+        if not missed:
+            invariance = _shortage(Q - A @ Q @ A.T - noise)
+            return Q + lyapunov(A, invariance + sum(_shortage(Q - moments[k]) for k in active))
+        active += missed
+    warnings.warn(
+        "the LMI solver failed, so Q comes from a Lyapunov equation: epsilon holds, but may not be "
+        "the least",
+        stacklevel=4,
+    )
+    return lyapunov(A, noise + moments.sum(axis=0))
+
+
+def _shortage(slack: Array) -> Array:
+    """The least matrix to add to make ``slack`` positive semidefinite."""
+    values, directions = np.linalg.eigh(slack)
+    return directions * np.maximum(-values, 0) @ directions.T
+
+
+def _solve(A: Array, noise: Array, C: Array, moments: Array) -> Array | None:
+    import picos
+
+    size = len(A)
+    Q = picos.SymmetricVariable("Q", size)
+    problem = picos.Problem()
+    for moment in moments:
+        problem.add_constraint(Q >> picos.Constant(moment))
+    dynamics = picos.Constant(A)
+    problem.add_constraint(Q - dynamics * Q * dynamics.T >> picos.Constant((noise + noise.T) / 2))
+    # The small multiple of I keeps Q bounded in directions that the output never sees.
+    weight = C.T @ C / (np.sum(C**2) or 1) + 1e-9 * np.eye(size)
+    problem.set_objective("min", (picos.Constant(weight) | Q))
+    # Past a dozen rows the solver seldom reaches the tightest tolerance, and fails slowly.
+    attempts = [("chol", 10.0**-digits) for digits in range(7 if size > 12 else 9, 4, -1)]
+    for method, tolerance in [*attempts, ("qr", 1e-6), ("qr", 1e-4)]:
+        options = {"cvxopt_kktsolver": method, "max_iterations": 60, "*_tol": tolerance}
+        try:
+            problem.solve(solver="cvxopt", **options)
+        except (picos.SolutionFailure, ArithmeticError, ValueError):
+            continue
+        found = np.array(Q.np, dtype=float).reshape(size, size)
+        return (found + found.T) / 2
+    return None

@@ -1,0 +1,4 @@
+"""Relations between a continuous system and a finite one.
+
+It may import ``linear`` and what that may.
+"""

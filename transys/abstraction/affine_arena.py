@@ -1,0 +1,73 @@
+"""Successor boxes of affine maps on a grid, in closed form."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from transys.continuous import AffineMaps
+from transys.geometry.grid import EDGE_TOLERANCE, Grid
+from transys.support.validation import Array, Mask
+
+from .box_arena import BoxArena
+from .box_kernels import BoxMap
+
+_SEPARATE_ACTIONS = 8  # up to here, each action has a box of predecessors to itself
+
+
+def outward_margin(grid: Grid, scale: Array, terms: int) -> Array:
+    """What to add to a successor's radius for the round-off of a sum of ``terms`` terms."""
+    return EDGE_TOLERANCE * (8 + terms) * (scale + grid.magnitude) + 1e-9 * grid.width
+
+
+def flat_axes_held(maps: AffineMaps, grid: Grid, error: Array) -> Mask:
+    """For each action and each axis, false if the axis has no width and the state leaves it."""
+    flat, gains = grid.width == 0, abs(maps.matrices)
+    exact = gains @ (grid.width + error) + maps.spread + error == 0
+    drift = abs(maps.matrices @ grid.lower + maps.shifts - grid.lower)
+    fades = gains @ grid.slack <= 0.999 * grid.slack
+    return ~flat | (exact & (drift <= fades * EDGE_TOLERANCE * grid.magnitude))
+
+
+def affine_arena(maps: AffineMaps, grid: Grid, error: Array) -> BoxArena:
+    """The arena over cells of a state that is measured to within ``error``."""
+    gains = abs(maps.matrices)
+    radii = gains @ (grid.width / 2 + 2 * grid.slack + error) + maps.spread + error
+    scale = gains @ grid.magnitude + maps.scale + radii
+    radii = (radii + outward_margin(grid, scale, grid.dimension)) / grid.step
+    shifts = (maps.matrices @ grid.lower + maps.shifts - grid.lower) / grid.step + 0.5
+    matrices = maps.matrices * grid.step / grid.step[:, None]
+    if not all(np.isfinite(part).all() for part in (radii, shifts, matrices)):
+        raise ValueError("the successors overflow floating point; rescale the system or the grid")
+
+    wide = np.flatnonzero(grid.width)
+    if wide.size:
+        matrices, shifts, radii = matrices[:, wide][:, :, wide], shifts[:, wide], radii[:, wide]
+    else:  # a grid of one point
+        matrices, radii = np.zeros((1, 1, 1)), np.zeros((1, 1))
+        shifts = np.zeros((len(shifts), 1))
+    shape = tuple(grid.shape[axis] for axis in wide) or (1,)
+    backward = _backward(matrices, shifts, radii, shape)
+    shifts[~flat_axes_held(maps, grid, error).all(axis=1)] = -np.inf
+    fan_in = 0.0
+    if backward is not None:
+        fan_in = np.minimum(2 * backward.radii + 1, shape).prod(axis=1).mean() * backward.actions
+    return BoxArena(shape, BoxMap.affine(matrices, shifts, radii), backward, fan_in)
+
+
+def _backward(
+    matrices: Array, shifts: Array, radii: Array, shape: tuple[int, ...]
+) -> BoxMap | None:
+    """Boxes around each cell's predecessors, if the matrices can safely be inverted."""
+    singular = np.linalg.svd(matrices, compute_uv=False)
+    if (singular[:, -1] < 1e-5 * np.maximum(singular[:, 0], 1)).any():
+        return None
+    if len(matrices) == 1 and len(shifts) > _SEPARATE_ACTIONS:
+        radii = radii + np.ptp(shifts, axis=0) / 2
+        shifts = (shifts.min(axis=0, keepdims=True) + shifts.max(axis=0)) / 2
+    # Cell i reaches cell j only if |matrix @ i + shift - (j + 1/2)| <= radius + 1/2.
+    inverses = np.linalg.inv(matrices)
+    reach = (abs(inverses) @ (radii + 0.5)[..., None])[..., 0]
+    round_off = 1e-9 * abs(inverses).max() * (sum(shape) + abs(shifts).max() + radii.max())
+    centres = (inverses @ (0.5 - shifts)[..., None])[..., 0]
+    # floor(c + 1/2 -+ (r - 1/2)) are the whole numbers strictly within r of c.
+    return BoxMap.affine(inverses, centres + 0.5, reach + round_off + 1e-6 - 0.5)

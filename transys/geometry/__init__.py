@@ -1,0 +1,4 @@
+"""Sets, grids and distributions.
+
+It may import ``support``.
+"""
