@@ -1,14 +1,16 @@
 """Make controllers, and run them."""
 
-from .designs import Design, design
+from .designs import design
 from .export import export_c
 from .games.enforcement import Enforcer, enforce
 from .games.state_feedback import StateFeedback
 from .games.synthesis import synthesize
+from .guarantees.design import Design
 from .guarantees.guarantee import Guarantee
 from .guarantees.monte_carlo import Validation
 from .plots.graphs import plot_relation, plot_system
-from .plots.runs import plot_bound, plot_trajectories, plot_winning_set
+from .plots.runs import plot_bound, plot_trajectories
+from .plots.winning_set import plot_winning_set
 from .refinement.chain import Chain
 from .refinement.gains import is_detectable, is_stabilisable, kalman_gain, lq_gain
 from .refinement.output_feedback import OutputFeedback, refine

@@ -1,6 +1,6 @@
 """Relate two systems, and prove it."""
 
-from .base import Interface, SimulationRelation
+from .base import SimulationRelation
 from .counterexample import Counterexample
 from .feedback import FeedbackComposition
 from .finite.largest import (
@@ -13,9 +13,10 @@ from .finite.largest import (
 )
 from .finite.quotient import quotient
 from .finite.simulations import AlternatingSimulation, FiniteBisimulation, FiniteSimulation
-from .interfaces import FeedforwardInterface, SensorBasedInterface
+from .interfaces import FeedforwardInterface, Interface, SensorBasedInterface
+from .linear.certification import certify
 from .linear.deviation import DeviationBound, deviation_bound
-from .linear.quadratic import QuadraticRelation, certify
+from .linear.quadratic import QuadraticRelation
 from .symbolic.brunovsky import BrunovskyBisimulation, flat_outputs
 from .symbolic.feedback_refinement import FeedbackRefinement
 from .symbolic.growth import check_growth_bound

@@ -9,8 +9,8 @@ from typing import Any
 from transys.support.validation import instance
 from transys.support.values import Immutable
 
-from .base import Interface, SimulationRelation
-from .interfaces import FeedforwardInterface
+from .base import SimulationRelation
+from .interfaces import FeedforwardInterface, Interface
 from .verdict import Verdict
 
 

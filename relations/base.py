@@ -1,4 +1,4 @@
-"""Abstract simulation relations and interfaces."""
+"""The abstract simulation relation."""
 
 from __future__ import annotations
 
@@ -11,15 +11,8 @@ from transys.support.validation import instance, number
 from transys.support.values import Summarised
 from transys.system import elements, member
 
+from .interfaces import Interface
 from .verdict import Verdict
-
-
-class Interface(ABC):
-    """Turns an action of the abstract system into one of the concrete system."""
-
-    @abstractmethod
-    def __call__(self, action: Any, abstract_state: Any, concrete_state: Any) -> Any:
-        """The paper's F(u_a, x_a, x_b)."""
 
 
 class SimulationRelation(Summarised, ABC):
@@ -58,7 +51,7 @@ class SimulationRelation(Summarised, ABC):
 
     def verify(self) -> Verdict:
         """Check the conditions: on every case if both systems are finite, else on seeded runs."""
-        from .sampling import check
+        from .counterexample import check
 
         return check(self)
 

@@ -1,14 +1,18 @@
-"""The conditions of a simulation relation at one pair of states, and their violations."""
+"""Look for a violation of any relation's conditions: at one pair, along runs, or everywhere."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from transys import FiniteSystem
 from transys.system import elements, is_finite, member
 
 from .base import SimulationRelation
+from .sampling import Chooser, RandomChooser, draw, is_empty
 from .verdict import Verdict
+
+_RUNS, _STEPS, _MAX_PAIRS = 100, 20, 10_000_000
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,9 @@ class Counterexample:
             "output": f"{a} and {b} are related, but their outputs are more than epsilon apart",
             "transition": f"{a} and {b} are related, but {b} cannot answer {self.action!r}",
         }[self.condition]
-        return Verdict.failure(self.condition, "in the inverse, " * self.backward + detail, self)
+        if self.backward:
+            detail = f"in the inverse, {detail}"
+        return Verdict.failure(self.condition, detail, self)
 
 
 def starts_for(relation: SimulationRelation, abstract_state: Any, *guesses: Any) -> list[Any]:
@@ -89,3 +95,76 @@ def follow(
             return [pair for found in matches for pair in found]
         stray = followers[[len(found) for found in matches].index(0)]
     return Counterexample("transition", a, b, action, stray)
+
+
+def walk(
+    relation: SimulationRelation, chooser: Chooser, steps: int, pair: tuple[Any, Any] | None = None
+) -> Counterexample | None:
+    """Look for a violation along one run, from an initial pair or from the related ``pair``."""
+    if pair is None:
+        leaders, followers = relation.abstract.initial_states(), relation.concrete.initial_states()
+        if is_empty(leaders):
+            return None
+        a = draw(leaders, chooser)
+        guesses = [] if is_finite(followers) else [draw(followers, chooser)]
+        if not (starts := starts_for(relation, a, *guesses)):
+            if is_finite(followers):
+                return Counterexample("initial", a)
+            raise ValueError(
+                f"found no initial concrete state related to {a!r}, and there are too many to try; "
+                f"if there is one, write {type(relation).__name__}.partners to name it"
+            )
+        pair = a, draw(starts, chooser)
+    path = [pair]
+    while True:
+        a, b = path[-1]
+        if not relation.distance(a, b) <= relation.epsilon * (1 + 1e-12):
+            return Counterexample("output", a, b, path=tuple(path))
+        actions = relation.abstract.actions(a)
+        if len(path) > steps or is_empty(actions):
+            return None
+        found = follow(relation, a, b, draw(actions, chooser))
+        if isinstance(found, Counterexample):
+            return replace(found, path=tuple(path))
+        if not found:
+            return None
+        path.append(draw(found, chooser))
+
+
+def directions(relation: SimulationRelation) -> list[tuple[SimulationRelation, bool]]:
+    """The relation and, for a bisimulation, its inverse; each with whether it is that inverse."""
+    return [(relation, False), *([(relation.inverse(), True)] if relation.two_way else [])]
+
+
+def check(relation: SimulationRelation) -> Verdict:
+    """Every case if both systems are finite, and otherwise seeded runs."""
+    finite = all(isinstance(s, FiniteSystem) for s in (relation.abstract, relation.concrete))
+    chooser = RandomChooser(0)
+    for claim, backward in directions(relation):
+        runs = (
+            [_every_case(claim)] if finite else (walk(claim, chooser, _STEPS) for _ in range(_RUNS))
+        )
+        if found := next(filter(None, runs), None):
+            return replace(found, backward=backward).verdict()
+    if finite:
+        return Verdict.proof("the conditions hold for every pair of states")
+    return Verdict.sampled(f"no violation in {_RUNS} runs of {_STEPS} steps")
+
+
+def _every_case(relation: Any) -> Counterexample | None:
+    leaders, followers = relation.abstract.states, relation.concrete.states
+    if (count := len(leaders) * len(followers)) > _MAX_PAIRS:
+        raise ValueError(
+            f"there are {count:,} pairs of states to try, past the limit of {_MAX_PAIRS:,}; list "
+            "the related ones in a FiniteSimulation"
+        )
+    for a in relation.abstract.initial:
+        if not starts_for(relation, a):
+            return Counterexample("initial", a)
+    for a, b in ((a, b) for a in leaders for b in followers if relation.contains(a, b)):
+        if not relation.distance(a, b) <= relation.epsilon:
+            return Counterexample("output", a, b)
+        for action in relation.abstract.actions(a):
+            if isinstance(found := follow(relation, a, b, action), Counterexample):
+                return found
+    return None

@@ -9,7 +9,8 @@ from transys.support.validation import instance
 from transys.support.values import Immutable
 from transys.system import Product, Space, elements
 
-from .base import Interface, SimulationRelation
+from .base import SimulationRelation
+from .interfaces import Interface
 
 
 class FeedbackComposition(Immutable, TransitionSystem):

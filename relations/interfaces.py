@@ -1,7 +1,8 @@
-"""The paper's two interfaces."""
+"""The abstract interface, and the paper's two."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,13 @@ from transys import HybridState, RandomVector
 from transys.support.validation import matrix
 from transys.support.values import Value, listing
 
-from .base import Interface
+
+class Interface(ABC):
+    """Turns an action of the abstract system into one of the concrete system."""
+
+    @abstractmethod
+    def __call__(self, action: Any, abstract_state: Any, concrete_state: Any) -> Any:
+        """The paper's F(u_a, x_a, x_b)."""
 
 
 def continuous_part(state: Any) -> Any:

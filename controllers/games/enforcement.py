@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from controllers.files.savable import Savable
+from controllers.files.portable import Portable, Sections, reads
+from controllers.files.records import record, restore
 from relations import Verdict, satisfies
 from relations.finite.largest import all_distances, strike_out
 from relations.finite.numbering import moves
 from transys import FiniteSystem, OutOfDomain, Unrealizable
 from transys.support.validation import Mask, instance, number
-from transys.support.values import Summarised
 
 
-class Enforcer(Savable, Summarised):
+class Enforcer(Portable):
     """Keeps a state of the specification beside the system's, and moves so that one always fits."""
 
     def __init__(
@@ -87,8 +87,17 @@ class Enforcer(Savable, Summarised):
         """Decide afresh whether the specification simulates the closed loop."""
         return satisfies(self.closed_loop(), self.specification, self.epsilon)
 
+    def sections(self) -> Sections:
+        fields = "system", "specification", "epsilon", "winning", "shadow"
+        return {"enforcer": {field: record(getattr(self, field)) for field in fields}}
+
     def __repr__(self) -> str:
         return f"<Enforcer of {self.specification!r} on {self.system!r}>"
+
+
+@reads("enforcer")
+def _read_enforcer(sections: Sections) -> Enforcer:
+    return Enforcer(**{name: restore(value) for name, value in sections["enforcer"].items()})
 
 
 def enforce(system: FiniteSystem, specification: FiniteSystem, epsilon: float = 0) -> Enforcer:

@@ -10,19 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from controllers.files.savable import Savable
+from controllers.files.c_source import CSource, filled
+from controllers.files.portable import Portable, Sections, reads
+from controllers.files.records import record, restore
 from controllers.logic.automaton import ACCEPT
+from controllers.logic.labelling import without_code
 from controllers.logic.specification import Abstraction, Specification
 from relations import Verdict
-from transys import ControlledSystem, FiniteSystem, Grid, GridAbstraction, OutOfDomain
-from transys.support.validation import Array, Mask, frozen, integer
-from transys.support.values import Summarised, counted, listing
+from transys import (
+    ControlledSystem,
+    FiniteSystem,
+    Grid,
+    GridAbstraction,
+    LTISystem,
+    OutOfDomain,
+    SwitchedSystem,
+)
+from transys.abstraction.grid_abstraction import input_points
+from transys.continuous import ContinuousSystem
+from transys.support.validation import Array, Mask, frozen, instance, integer
+from transys.support.values import counted, listing
 
+from .policy_source import MEMORY_FIELD, policy_code
 from .strategy import Strategy
 from .strategy_check import check_strategy
 
 
-class StateFeedback(Savable, Summarised):
+class StateFeedback(Portable):
     """A controller that sees the state and remembers an automaton state, the paper's q.
 
     ``step`` is the only method that changes it, and ``reset`` the only one that changes it back.
@@ -191,6 +205,44 @@ class StateFeedback(Savable, Summarised):
         specification = Specification(self.abstraction, self.formula, self._regions)
         return check_strategy(specification, self.strategy)
 
+    def sections(self) -> Sections:
+        finite = isinstance(self.states, FiniteSystem)
+        system = self.source.system if isinstance(self.source, GridAbstraction) else self.source
+        is_data = isinstance(system, LTISystem | SwitchedSystem | FiniteSystem)
+        regions = without_code(self.source, self._regions)
+        saved = {
+            "formula": self.formula,
+            "regions": [[name, record(region)] for name, region in regions.items()],
+            "system": record(system) if is_data else None,
+            "states": None if finite else record(self.states),
+            "inputs": None if finite else record(self.inputs),
+            "disturbance": self.bounds[0],
+            "measurement_error": self.bounds[1],
+            "strategy": self.strategy._asdict(),
+            "memory": self.memory,
+        }
+        return {"controller": saved}
+
+    def c_policy(self) -> str:
+        """The C function ``policy``, with its tables."""
+        if not isinstance(self.states, Grid) or isinstance(self.inputs, tuple):
+            raise ValueError("item must be a controller over a grid, or a design")
+        return policy_code(self.strategy, self.states, input_points(self.inputs))
+
+    def c_source(self, name: str) -> CSource:
+        code = self.c_policy() + filled(__package__, "state_feedback.c", name)
+        states, inputs = instance("states", self.states, Grid).dimension, self.inputs
+        return CSource(
+            kind="A state-feedback controller",
+            formula=self.formula,
+            measures="the state",
+            states=states,
+            measurements=states,
+            inputs=inputs.dimension if isinstance(inputs, Grid) else len(inputs[0]),
+            fields=[MEMORY_FIELD],
+            code=code,
+        )
+
     def _show(self, x: Any) -> str:
         return listing(np.ravel(x)) if isinstance(self.states, Grid) else repr(x)
 
@@ -200,3 +252,28 @@ class StateFeedback(Savable, Summarised):
             f"<StateFeedback for {self.formula!r}: wins {self.domain_size:,} of "
             f"{counted(self.winning.size, unit)}, {counted(len(self.strategy.steps), 'mode')}>"
         )
+
+
+@reads("controller")
+def read_state_feedback(
+    sections: Sections, system: ContinuousSystem | None = None
+) -> StateFeedback:
+    """The controller in a file. ``system`` stands in for one that the file could not hold."""
+    saved = sections["controller"]
+    model = restore(saved["system"]) if system is None else system
+    states, inputs = restore(saved["states"]), restore(saved["inputs"])
+    bounds = saved["disturbance"], saved["measurement_error"]
+    if isinstance(model, FiniteSystem):
+        states, inputs, cells = model, model.edges.labels, len(model.states)
+    else:
+        cells = len(instance("states", states, Grid))
+        if model is not None:
+            model = GridAbstraction(
+                model, states, inputs, disturbance=bounds[0], measurement_error=bounds[1]
+            )
+    strategy = Strategy(**{name: frozen(table) for name, table in saved["strategy"].items()})
+    strategy.require_consistent(cells, len(inputs))
+    regions = {name: restore(region) for name, region in saved["regions"]}
+    controller = StateFeedback(saved["formula"], regions, strategy, states, inputs, model, bounds)
+    controller.memory = strategy.checked_memory(saved["memory"])
+    return controller

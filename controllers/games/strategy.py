@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from controllers.logic.automaton import ACCEPT, REJECT, Automaton
-from transys.abstraction.arena import Arena
-from transys.support.validation import Indices, Mask, frozen
-
-from .parity_game import Game
+from controllers.logic.automaton import ACCEPT, REJECT
+from transys.support.validation import Indices, Mask, integer
 
 
 class Strategy(NamedTuple):
@@ -48,6 +42,13 @@ class Strategy(NamedTuple):
             if not fits or table.min() < least or int(table.max()) >= end:
                 raise ValueError(f"the strategy's table of {name} does not fit the others")
 
+    def checked_memory(self, value: int) -> int:
+        """``value``, if it is a state of the automaton."""
+        states = len(self.successor)
+        if integer("memory", value, states - len(self.actions)) >= states:
+            raise ValueError("memory is not a state of the automaton")
+        return value
+
     def met(self, state: int, cell: int) -> bool:
         """Whether the formula holds whatever follows this vertex."""
         return state == ACCEPT or bool(self.successor[state, self.letters[cell]] == ACCEPT)
@@ -58,36 +59,3 @@ class Strategy(NamedTuple):
         if action < 0:
             return None
         return action, ACCEPT if state == ACCEPT else int(self.successor[state, self.letters[cell]])
-
-
-def solve(
-    arena: Arena, letters: Indices, automaton: Automaton, tick: Callable[[int], object]
-) -> Strategy:
-    """Solve the product game."""
-    game = Game(arena, letters, automaton, tick)
-    won = game.solve()
-    actions, steps, met = game.actions, game.steps, game.following == ACCEPT
-    del game
-    if (automaton.successor == ACCEPT).any():
-        afterwards = _after_the_goal(arena, met.any(axis=0), won[0], actions[0])
-        np.copyto(actions, afterwards, where=met)
-        actions = np.vstack([actions, afterwards])
-    tables = letters, automaton.successor, automaton.priority, actions, steps
-    return Strategy._make(map(frozen, tables))
-
-
-def invariant_part(arena: Arena, cells: Mask) -> Indices:
-    """For each cell, an action that keeps the state within ``cells`` for ever, or -1."""
-    forever = Automaton(np.zeros((1, 1), np.int16), np.zeros((1, 1), np.int8), True)
-    game = Game(arena, np.zeros(arena.size, np.uint8), forever, lambda _: None)
-    game.trap(cells[None], np.zeros((1, arena.size), bool))
-    return game.actions[0]
-
-
-def _after_the_goal(arena: Arena, goal: Mask, winning: Mask, approach: Indices) -> Indices:
-    """Nothing is promised once the formula is met. Hold the goal, or else head back to it."""
-    actions = invariant_part(arena, goal)
-    np.copyto(actions, approach, where=actions < 0)
-    loose = np.flatnonzero(goal & (actions < 0))
-    actions[loose] = arena.choose(loose, winning | goal)
-    return actions

@@ -10,8 +10,8 @@ from controllers.logic.terms import Terms
 from transys import GridAbstraction, Unrealizable
 from transys.support.progress import progress_bar
 
+from .solver import invariant_part, solve
 from .state_feedback import StateFeedback
-from .strategy import invariant_part, solve
 
 
 def synthesize(

@@ -2,117 +2,77 @@
 
 from __future__ import annotations
 
-import math
-from decimal import ROUND_FLOOR, Decimal
 from functools import cached_property
 
-import numpy as np
-
-from controllers.logic.formula import TRUE
-from controllers.search.grid.planner import Plan
-from relations.linear.deviation import DeviationBound
-from transys.support.validation import integer
+from relations import DeviationBound
+from transys.support.validation import flag, integer
 from transys.support.values import Immutable, Summarised
 
+from .plan import Plan
 
-def shown(probability: float) -> str:
-    """A probability in four places, rounded down."""
-    return str(Decimal(str(float(probability))).quantize(Decimal("0.0001"), ROUND_FLOOR))
+_SUM_SAFETY = 1 + 1e-12
 
 
 class Guarantee(Immutable, Summarised):
-    """Each promise holds with at least ``probability``, from every allowed start:
+    """Each promise holds with at least ``probability``, from every allowed start.
+
+    If ``whole``, there is one promise: z meets the formula, which is decided by step
+    ``settling_time``. The controller saturates, so its inputs are always in range. Otherwise:
 
     - at each step from 0, z meets the G terms;
     - at each step from ``settling_time``, z meets the F G terms, together with the G terms;
-    - each F and U term is met by ``settling_time``.
+    - each F and U term is met by ``settling_time``, and each G F term at each of its visits;
+    - at each step, the input is in range with at least ``input_probability``.
 
-    At each step, the input is in range with at least ``input_probability``. If ``certain``, both
-    are 1 and the whole formula holds. The controller has a move at every step before ``horizon``.
+    If ``certain``, both probabilities are 1 and the formula holds. The controller has a move at
+    every step before ``horizon``, so a run has outputs up to and including that step.
     """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._request, found = plan, plan.risks.request, plan.assessment
-        self.certain, self.confidence = self._request.certain, self._request.confidence
-        self.settling_time, self.horizon = plan.settling_time, found.end
-        self.probability = self._complement(
-            max([found.state_risk.max(), *(r for _, r in found.goals)])
-        )
-        self.input_probability = self._complement(found.input_risk.max())
-
-    def _complement(self, risk: float) -> float:
-        return max(1.0 - risk if self.certain else math.nextafter(1 - risk, 0), 0.0)
+        self._plan = plan
+        self.certain, self.confidence = plan.request.certain, plan.request.confidence
+        self.whole, self.settling_time, self.horizon = plan.whole, plan.settling_time, plan.horizon
+        self.probability = plan.probability(plan.risk)
+        self.input_probability = 1.0 if plan.whole else plan.probability(plan.input_risk)
 
     @cached_property
     def deviation_bound(self) -> DeviationBound:
-        """``deviation_bound(t)`` bounds the RMS of ||z - z_bar||; if ``certain``, its size."""
-        return DeviationBound(self._plan.risks.error, self._request.noise)
+        """``deviation_bound(t)`` bounds the RMS of ||z - z_bar||; if ``certain``, its size.
+
+        It is that of the loop in which no input saturates.
+        """
+        return self._plan.deviation_bound()
 
     def window_probability(self, first: int, last: int, *, inputs: bool = False) -> float:
         """At most the probability that no promise about z fails at any of these steps.
 
         That is the G terms throughout, the F G terms from ``settling_time`` on, and the F and U
-        terms if the window reaches that time. With ``inputs``, every input is in range too.
+        terms if the window reaches that time. With ``inputs``, every input from step 0 to ``last``
+        is in range too, so the result also holds for actuators that clip.
         """
-        first, found = integer("first", first), self._plan.assessment
+        first, inputs = integer("first", first), flag("inputs", inputs)
         last = integer("last", last, first)
-        if self._request.always is None and last < self.settling_time:
+        if inputs and last >= self.horizon:
             raise ValueError(
-                f"last must be at least {self.settling_time}: nothing is promised before"
+                f"last must be below {self.horizon}: from then on there may be no input"
             )
-        if self._request.always is None and not found.goals and first < self.settling_time:
-            raise ValueError(
-                f"first must be at least {self.settling_time}: nothing is promised before"
-            )
-        edges = np.clip(np.append(found.times, np.inf), first, float(last) + 1)
-        risk = np.diff(edges) @ (found.state_risk + inputs * found.input_risk)
-        risk += sum(goal for _, goal in found.goals) * (last >= self.settling_time)
-        return self._complement(risk * (1 + 1e-12))
+        return self._plan.probability(self._plan.window_risk(first, last, inputs) * _SUM_SAFETY)
 
     @property
     def promises(self) -> list[str]:
         """The guarantee in words."""
-        request, found = self._request, self._plan.assessment
-
-        def odds(risk: float) -> str:
-            return (
-                ""
-                if self.certain
-                else f", with probability at least {shown(self._complement(risk))}"
-            )
-
-        lines, each_step = [], odds(found.state_risk.max())
-        if request.always is not None:
-            lines.append(f"at each step, z meets '{request.always}'{each_step}")
-        if request.finally_always is not None:
-            lines.append(
-                f"at each step from {found.settled} on, z meets '{request.finally_always}'"
-                + each_step
-            )
-        for until, (deadline, risk) in zip(request.untils, found.goals, strict=True):
-            way = "" if until.hold == TRUE else f", and '{until.hold}' until then"
-            lines.append(f"by step {deadline}, z has met '{until.goal}'{way}{odds(risk)}")
-        lines += [f"z meets '{term}'" for term in request.others]
-        ends = "" if math.isinf(found.end) else f" (the controller may stop at step {found.end})"
-        return [*lines, f"at each step, the input is in range{odds(found.input_risk.max())}{ends}"]
+        return self._plan.promises()
 
     @property
     def assumptions(self) -> list[str]:
         """What the guarantee rests on."""
-        request = self._request
-        lines = ["the plant is the given model, and starts as given"]
-        if request.noise is not None:
-            lines.append(f"(w1, w2) never leaves {request.noise!r}")
-        elif not self.certain:
-            kind = "of any distribution" if request.distribution_free else "Gaussian"
-            lines.append(
-                f"w1 and w2 are {kind}, white, of zero mean and unit variance, and independent of "
-                "each other and of the start"
-            )
-        clipping = "" if self.certain else "inputs are applied unclipped, and "
-        return [*lines, clipping + "the controller's round-off is negligible"]
+        return self._plan.assumptions()
 
     def __repr__(self) -> str:
         head = "Guaranteed with certainty" if self.certain else "Guaranteed"
-        sections = {head: self.promises, "Assuming": self.assumptions}
-        return "\n".join("\n  - ".join([f"{title}:", *lines]) for title, lines in sections.items())
+        return report({head: self.promises, "Assuming": self.assumptions})
+
+
+def report(sections: dict[str, list[str]]) -> str:
+    """Lists of lines under their titles."""
+    return "\n".join("\n  - ".join([f"{title}:", *lines]) for title, lines in sections.items())

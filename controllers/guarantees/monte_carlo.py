@@ -5,23 +5,20 @@ from __future__ import annotations
 import functools
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from controllers.logic.formula import TRUE, Formula, joined
-from controllers.logic.labelling import evaluate
-from controllers.refinement.output_feedback import OutputFeedback
-from controllers.refinement.simulation import Noise, batches, closed_loop_steps, gaussian_noise
-from controllers.search.grid.planner import Plan
+from controllers.logic.semantics import met_by
+from controllers.refinement.sensor_feedback import SensorFeedback
+from controllers.refinement.simulation import Noise, Runs, Seed, batches, gaussian_noise
 from transys import Box
 from transys.support.progress import progress_bar
 from transys.support.tasks import results
 from transys.support.validation import Array, Mask, integer
 from transys.support.values import Summarised
 
-from .guarantee import shown
-from .request import Request
+from .plan import Plan, RunPromise, StepPromise, shown
 
 LEVEL = 0.999
 MAX_STEPS, MAX_WORK = 1_000_000, 10**10
@@ -68,36 +65,53 @@ def corner_noise(box: Box, rng: np.random.Generator, shape: tuple[int, ...]) -> 
     return np.where(rng.random(shape) < 0.5, box.lower, box.upper)
 
 
-def _meets(request: Request, atom: Formula, z: Array) -> Mask:
-    def literal(part: Formula) -> Mask:
-        return request.regions[part.name].contains(z) == (part.operator == "in")
-
-    return np.broadcast_to(evaluate(atom, literal), len(z))
-
-
 def _count(
-    controller: OutputFeedback, request: Request, steps: int, noise: Noise, runs: int, seed: Any
+    controller: SensorFeedback, plan: Plan, steps: int, noise: Noise, runs: int, seed: Seed
 ) -> Array:
-    """By step: the sum of squared deviations, then the runs that keep each promise."""
-    flow = closed_loop_steps(controller, request.plant.initial, noise, runs, seed)
-    atoms = request.always or TRUE, joined("&", request.lasting)
-    met = np.zeros((len(request.untils), runs), bool)
-    alive, counts, limits = ~met, np.zeros((4 + len(met), steps)), request.inputs
-    for step, (x, _, _, u, nominal) in zip(range(steps), flow, strict=False):
-        z = x @ request.plant.H.T
-        for number, until in enumerate(request.untils):
-            met[number] |= alive[number] & _meets(request, until.goal, z)
-            alive[number] &= _meets(request, until.hold, z)
-        in_range = np.broadcast_to(((limits.lower <= u) & (u <= limits.upper)).all(axis=-1), runs)
-        kept = [in_range, *(_meets(request, atom, z) for atom in atoms), *met]
-        counts[:, step] = np.sum((z - request.plant.H @ nominal) ** 2), *np.sum(kept, axis=1)
+    """By step: the sum of squared deviations, the runs with inputs in range, and for each promise
+    the runs that keep it. A step that a promise does not speak of has NaN."""
+    request, promises = plan.request, plan.testable_promises()
+    H, limits = request.plant.H, request.limits
+    counts = np.full((2 + len(promises), steps), np.nan)
+    squares, in_range, kept = counts[0], counts[1], counts[2:]
+    remembered = 1 + max((p.deadline for p in promises if isinstance(p, RunPromise)), default=-1)
+    inside = {name: np.zeros((runs, remembered), bool) for name in request.regions}
+
+    flow = Runs(controller, request.plant.initial, noise, runs, seed)
+    for step in range(steps):
+        z = flow.x @ H.T
+        squares[step] = np.sum((z - controller.nominal_at(flow.state) @ H.T) ** 2)
+        for row, promise in zip(kept, promises, strict=True):
+            if isinstance(promise, StepPromise) and step in range(
+                promise.first, steps, promise.period
+            ):
+                row[step] = np.sum(promise.kept(step, z))
+        if step < remembered:
+            for name, region in request.regions.items():
+                inside[name][:, step] = region.contains(z)
+        if step < plan.horizon:
+            _, u = flow.advance()
+            in_range[step] = np.broadcast_to(limits.contains(u), runs).sum()
+
+    for row, promise in zip(kept, promises, strict=True):
+        if isinstance(promise, RunPromise):
+            row[promise.deadline] = np.broadcast_to(_met(promise, inside), runs).sum()
     return counts
 
 
+def _met(promise: RunPromise, inside: dict[str, Mask]) -> Mask:
+    steps = promise.deadline + 1
+    return met_by(
+        promise.formula,
+        lambda literal: inside[literal.name][:, :steps] == (literal.operator == "in"),
+        steps,
+    )
+
+
 def validate(
-    controller: OutputFeedback,
+    controller: SensorFeedback,
     plan: Plan,
-    promised: tuple[float, float],
+    *,
     runs: int,
     steps: int,
     seed: int,
@@ -105,41 +119,47 @@ def validate(
     executor: Executor | None,
     progress: bool | None,
 ) -> Validation:
-    """See ``Design.validate``. ``promised`` holds the probabilities for z and for the input."""
-    from scipy.stats import beta
-
-    request, found = plan.risks.request, plan.assessment
+    """See ``Design.validate``."""
     runs, steps = integer("runs", runs, 1), integer("steps", steps, plan.settling_time + 1)
+    if steps > plan.horizon + 1:
+        raise ValueError(
+            f"steps must be at most {plan.horizon + 1}: the controller may have no move at step "
+            f"{plan.horizon}"
+        )
     if steps > MAX_STEPS or runs * steps > MAX_WORK:
         raise ValueError(
             f"{runs:,} runs of {steps:,} steps are past the limits of {MAX_STEPS:,} steps, and "
             f"{MAX_WORK:,} in all"
         )
     if noise is None:
-        noise = functools.partial(corner_noise, request.noise) if request.noise else gaussian_noise
-    tasks = batches(runs, seed)
-    counts = np.zeros((4 + len(request.untils), steps))
-    work = functools.partial(_count, controller, request, steps, noise)
+        box = plan.request.noise
+        noise = gaussian_noise if box is None else functools.partial(corner_noise, box)
+    promises, tasks = plan.testable_promises(), batches(runs, seed)
+    counts = np.zeros((2 + len(promises), steps))
+    work = functools.partial(_count, controller, plan, steps, noise)
     with progress_bar("validation", "runs", runs, progress) as bar:
         for (size, _), part in zip(tasks, results(work, tasks, executor), strict=True):
             counts += part
             bar.update(size)
 
-    squares, in_range, always, settled, *goals = counts
-    rows = []
-    if request.always is not None:
-        rows.append((f"'{request.always}' at its worst step", promised[0], always))
-    if request.finally_always is not None:
-        promise = f"'{request.finally_always}' at its worst step from {found.settled}"
-        rows.append((promise, promised[0], settled[found.settled :]))
-    for until, (deadline, _), kept in zip(request.untils, found.goals, goals, strict=True):
-        rows.append((f"'{until.goal}' by step {deadline}", promised[0], kept[[deadline]]))
-    rows.append(("the input in range at its worst step", promised[1], in_range))
-    tail = (1 - LEVEL) / 2 / sum(len(kept) for *_, kept in rows)
-    observations = []
-    for promise, guaranteed, kept in rows:
-        least = int(kept.min())
-        low = beta.ppf(tail, least, runs - least + 1) if least else 0.0
-        high = beta.isf(tail, least + 1, runs - least) if least < runs else 1.0
-        observations.append(Observation(promise, guaranteed, least / runs, float(low), float(high)))
-    return Validation(runs, tuple(observations), np.sqrt(squares / runs))
+    squares, in_range, *kept = counts
+    guaranteed = plan.probability(plan.risk)
+    rows = [(promise.text, guaranteed, row) for promise, row in zip(promises, kept, strict=True)]
+    guaranteed = 1.0 if plan.whole else plan.probability(plan.input_risk)
+    rows.append(("the input in range at its worst step", guaranteed, in_range))
+    tail = (1 - LEVEL) / 2 / np.count_nonzero(~np.isnan(counts[1:]))
+    observations = tuple(
+        _observed(text, guaranteed, int(np.nanmin(row)), runs, tail)
+        for text, guaranteed, row in rows
+        if not np.isnan(row).all()
+    )
+    return Validation(runs, observations, np.sqrt(squares / runs))
+
+
+def _observed(promise: str, guaranteed: float, kept: int, runs: int, tail: float) -> Observation:
+    """Clopper and Pearson's interval, which misses on each side with probability ``tail``."""
+    from scipy.special import betainccinv, betaincinv
+
+    low = betaincinv(kept, runs - kept + 1, tail) if kept else 0.0
+    high = betainccinv(kept + 1, runs - kept, tail) if kept < runs else 1.0
+    return Observation(promise, guaranteed, kept / runs, float(low), float(high))

@@ -5,94 +5,122 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.logic.formula import Formula, joined, parse
-from controllers.logic.labelling import check_regions
+from controllers.files.records import record, restore
+from controllers.logic.formula import Formula, parse
+from controllers.logic.labelling import check_dimensions, evaluate, is_polyhedral
 from controllers.logic.specification import checked_names
-from controllers.logic.terms import Terms, Until, conjuncts, terms_of
 from relations.linear.deviation import noise_box
 from relations.linear.error_system import ErrorSystem
-from transys import Box, Grid, GridAbstraction, LTISystem, Polytope
+from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
-from transys.geometry.sets import parts_of
-from transys.support.validation import instance, number
+from transys.support.validation import Array, Mask, flag, number
 from transys.support.values import Immutable
 
 
 class Request(Immutable):
-    """The formula is split into ``always`` (G), ``finally_always`` (F G) and ``untils`` (F and U),
-    which have probabilistic guarantees, and ``others``, which need bounded noise."""
+    """The arguments of ``design`` that every method shares.
+
+    ``plant`` holds the start, ``limits`` is the actuators' range, and ``regions`` has only those
+    that the formula names. If ``certain``, nothing is random: there is no noise, or it stays in
+    the box ``noise``.
+    """
 
     def __init__(
         self,
         plant: LTISystem,
         formula: str,
         regions: Mapping[str, Any],
-        states: Grid,
-        inputs: Grid,
-        initial: ArrayLike | Start | None,
-        estimate: ArrayLike | None,
+        *,
+        inputs: Box | Grid,
+        initial: ArrayLike | Start | None = None,
+        estimate: ArrayLike | None = None,
         confidence: float,
-        distribution_free: bool,
-        process_noise: ArrayLike | Box | None,
-        sensor_noise: ArrayLike | Box | None,
+        distribution_free: bool = False,
+        process_noise: ArrayLike | Box | None = None,
+        sensor_noise: ArrayLike | Box | None = None,
     ) -> None:
         error = ErrorSystem(plant, None, None, initial, estimate)
         self.plant, self.estimate = error.plant, error.estimate
-        self.states, self.inputs = states, instance("inputs, the actuators' range,", inputs, Grid)
-        if inputs.dimension != plant.input_dimension or inputs.periodic:
-            raise ValueError(
-                f"inputs must have {plant.input_dimension} axes, none of them periodic"
-            )
-        self.formula, self.regions = formula, checked_names(regions)
-        if instance("states", states, Grid).periodic:
-            raise ValueError(
-                "states cannot be periodic for design, whose margins do not wrap around"
-            )
-        check_regions(GridAbstraction(plant, states, [inputs.lower]), self.regions)
+        self.inputs, self.limits = inputs, _limits(inputs, plant.input_dimension)
         self.noise = noise_box(error, process_noise, sensor_noise)
         self.certain = self.noise is not None or not (error.stochastic or plant.noisy)
-        self.distribution_free = bool(distribution_free)
+        self.distribution_free = flag("distribution_free", distribution_free)
         self.confidence = number("confidence", confidence, positive=True)
         if self.confidence > 1 or (self.confidence == 1 and not self.certain):
             raise ValueError(
                 f"confidence must be below 1, got {self.confidence:g}; certainty needs bounded "
                 "noise: process_noise and sensor_noise"
             )
-        parsed = parse(formula, self.regions)
-        self.names = tuple(dict.fromkeys(literal.name for literal in parsed.literals()))
-        for name in self.names:
-            if not all(type(part) in (Box, Polytope) for part in parts_of(self.regions[name])):
+        given = checked_names(regions)
+        check_dimensions(given, len(plant.H))
+        self.formula, self.parsed = formula, parse(formula, given)
+        self.regions = {literal.name: given[literal.name] for literal in self.parsed.literals()}
+        for name, region in self.regions.items():
+            if not is_polyhedral(region):
                 raise ValueError(
                     f"regions[{name!r}] must be made of boxes and polytopes for design"
                 )
-        self._split(parsed)
 
-    def _split(self, formula: Formula) -> None:
-        always: list[Formula] = []
-        settled: list[Formula] = []
-        untils: list[Until] = []
-        others: list[Formula] = []
-        for term in conjuncts(formula):
-            terms = terms_of(term)
-            if terms is not None and _has_probabilistic_guarantee(terms):
-                always += [window.atom for window in terms.windows]
-                settled += [terms.finally_always] if terms.finally_always else []
-                untils += terms.untils
-            elif self.certain:
-                others.append(term)
-            else:
-                raise ValueError(
-                    f"formula has the term '{term}', which a probabilistic guarantee does not "
-                    "cover: it covers conjunctions of G, F, U and F G terms. With process_noise "
-                    "and sensor_noise bounded, any formula is covered"
-                )
-        self.always = joined("&", always) if always else None
-        self.finally_always = joined("&", settled) if settled else None
-        self.lasting = [atom for atom in (self.always, self.finally_always) if atom is not None]
-        self.untils, self.others = tuple(untils), tuple(others)
+    def allowed_risk(self, confidence: float | None = None) -> float:
+        """A risk just small enough that the rounded probability is still at least ``confidence``,
+        which is by default the one asked for."""
+        if self.certain:
+            return 0.0
+        return max(1 - (self.confidence if confidence is None else confidence) - 2.0**-51, 0.0)
+
+    def meets(self, atom: Formula, z: Array) -> Mask:
+        """Which rows of ``z`` satisfy a Boolean formula."""
+
+        def literal(part: Formula) -> Mask:
+            return self.regions[part.name].contains(z) == (part.operator == "in")
+
+        return np.broadcast_to(evaluate(atom, literal), len(z))
+
+    def record(self) -> dict[str, Any]:
+        """All but the plant and the estimate, which the controller's record holds."""
+        return {
+            "formula": self.formula,
+            "regions": [[name, record(region)] for name, region in self.regions.items()],
+            "inputs": record(self.inputs),
+            "confidence": self.confidence,
+            "distribution_free": self.distribution_free,
+            "noise": record(self.noise),
+        }
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any], plant: LTISystem, estimate: Array) -> Request:
+        """The inverse of ``record``."""
+        process_noise = sensor_noise = None
+        if (noise := restore(saved["noise"])) is not None:
+            split = plant.F.shape[1]
+            process_noise = Box(noise.lower[:split], noise.upper[:split])
+            sensor_noise = Box(noise.lower[split:], noise.upper[split:])
+        return cls(
+            plant,
+            saved["formula"],
+            {name: restore(region) for name, region in saved["regions"]},
+            inputs=restore(saved["inputs"]),
+            estimate=estimate,
+            confidence=saved["confidence"],
+            distribution_free=saved["distribution_free"],
+            process_noise=process_noise,
+            sensor_noise=sensor_noise,
+        )
 
 
-def _has_probabilistic_guarantee(terms: Terms) -> bool:
-    return not terms.recurring and all((term.first, term.last) == (0, None) for term in terms.timed)
+def _limits(inputs: Box | Grid, count: int) -> Box:
+    if not isinstance(inputs, Box | Grid):
+        raise ValueError(
+            "inputs, the actuators' range, must be a Box(lower, upper) or a Grid, got "
+            f"{type(inputs).__name__}"
+        )
+    if inputs.dimension != count:
+        raise ValueError(
+            f"inputs must have {count} axes, one for each column of B, got {inputs.dimension}"
+        )
+    if isinstance(inputs, Grid) and inputs.periodic:
+        raise ValueError(f"inputs must have {count} axes, none of them periodic")
+    return Box(inputs.lower, inputs.upper)

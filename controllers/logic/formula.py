@@ -85,6 +85,31 @@ class Formula(NamedTuple):
 TRUE, FALSE = Formula("true"), Formula("false")
 
 
+def inside(name: str) -> Formula:
+    """The formula that holds in a region."""
+    return Formula("in", name=name)
+
+
+def always(part: Formula, span: tuple[int, int] | None = None) -> Formula:
+    """G, or G[i:j]."""
+    return Formula("X" if span and span[0] == span[1] else "G", (part,), span=span)
+
+
+def eventually(part: Formula) -> Formula:
+    """F."""
+    return Formula("F", (part,))
+
+
+def until(hold: Formula, goal: Formula) -> Formula:
+    """U."""
+    return Formula("U", (hold, goal))
+
+
+def delayed(steps: int, part: Formula) -> Formula:
+    """X[steps]."""
+    return Formula("X", (part,), span=(steps, steps)) if steps else part
+
+
 def joined(operator: str, parts: Collection[Formula]) -> Formula:
     """The conjunction or disjunction of ``parts``, flat and without repeats."""
     flat = dict.fromkeys(

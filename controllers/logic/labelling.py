@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from transys import Box, FiniteSystem, GridAbstraction, Region
+from transys import Box, FiniteSystem, GridAbstraction, Polytope, Region
 from transys.geometry.sets import Sides, parts_of
 from transys.support.validation import Array, Mask
 from transys.system import coordinates, hashable
@@ -96,21 +97,27 @@ def _each_part(
     return evaluate(formula, literal)
 
 
+def check_dimensions(regions: Mapping[str, Any], outputs: int) -> None:
+    """Refuse what is not a region over that many outputs."""
+    for name, region in regions.items():
+        if not isinstance(region, Region):
+            raise ValueError(
+                f"regions[{name!r}] must be a Box, Polytope, Union or other Region, got "
+                f"{type(region).__name__}"
+            )
+        if region.dimension != outputs:
+            raise ValueError(
+                f"regions[{name!r}] has dimension {region.dimension}, but z = Hx has {outputs}"
+            )
+
+
 def check_regions(abstraction: GridAbstraction, regions: Mapping[str, Any]) -> None:
     """Refuse what is not a region over the abstraction's output."""
     H, grid = abstraction.system.output_matrix, abstraction.states
     for name, region in regions.items():
         if isinstance(region, CellSet) and region.inside.size == len(grid):
             continue
-        if not isinstance(region, Region):
-            raise ValueError(
-                f"regions[{name!r}] must be a Box, Polytope, Union or other Region, got "
-                f"{type(region).__name__}"
-            )
-        if region.dimension != len(H):
-            raise ValueError(
-                f"regions[{name!r}] has dimension {region.dimension}, but z = Hx has {len(H)}"
-            )
+        check_dimensions({name: region}, len(H))
         for axis in grid.periodic:
             for row in np.flatnonzero((np.eye(grid.dimension)[axis] == H).all(axis=1)):
                 start, end = grid.lower[axis], grid.upper[axis]
@@ -174,3 +181,26 @@ def label_regions(system: FiniteSystem) -> dict[str, set[Any]]:
             if isinstance(label, str):
                 regions.setdefault(label, set()).add(output)
     return regions
+
+
+def is_polyhedral(region: Any) -> bool:
+    """Whether a region is made of boxes and polytopes, and of no code of the user's."""
+    return all(type(part) in (Box, Polytope) for part in parts_of(region))
+
+
+def without_code(
+    system: GridAbstraction | FiniteSystem | None, regions: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The regions, with those that are code replaced by the cells or outputs that they hold."""
+    plain = dict(regions)
+    for name, region in regions.items():
+        if system is None or isinstance(region, CellSet) or is_polyhedral(region):
+            continue
+        inside, outside = Formula("in", name=name), Formula("out", name=name)
+        if isinstance(system, FiniteSystem):
+            holds = label_states(system, inside, regions)
+            plain[name] = set(itertools.compress(system.outputs.values(), holds))
+        else:
+            touching = ~label_cells(system, outside, regions)
+            plain[name] = CellSet(label_cells(system, inside, regions), touching)
+    return plain

@@ -29,20 +29,23 @@ class Specification:
     these letters satisfies it at every point of those cells.
     """
 
-    def __init__(self, system: Abstraction, text: str, regions: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, system: Abstraction, formula: str | Formula, regions: Mapping[str, Any] | None
+    ) -> None:
         if not isinstance(system, GridAbstraction | FiniteSystem):
             raise ValueError(
                 f"abstraction must be a GridAbstraction or a FiniteSystem, got "
                 f"{type(system).__name__}"
             )
-        self.system, self.text = system, text
+        self.system = system
         if regions is None and isinstance(system, FiniteSystem):
             self.regions: dict[str, Any] = label_regions(system)
         else:
             self.regions = checked_names(regions)
         if isinstance(system, GridAbstraction):
             check_regions(system, self.regions)
-        self.formula = parse(text, self.regions)
+        self.formula = formula if isinstance(formula, Formula) else parse(formula, self.regions)
+        self.text = str(formula)
         self.terms = terms_of(self.formula)
         atoms = list(dict.fromkeys((self.terms or self.formula).atoms()))
         self.cells, self.letters = self._sort_cells(atoms)

@@ -14,7 +14,7 @@ from relations import Counterexample, FiniteSimulation
 from transys import FiniteSystem
 from transys.support.validation import Array, instance
 
-from .runs import axes_or_new, legend
+from .axes import axes_or_new, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,14 +5,17 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from controllers.files.savable import Savable
-from controllers.games.state_feedback import StateFeedback
+from controllers.files.c_source import CSource, constants, filled, plant_code
+from controllers.files.portable import Sections, reads
+from controllers.files.records import record, restore
+from controllers.games.policy_source import MEMORY_FIELD
+from controllers.games.state_feedback import StateFeedback, read_state_feedback
 from relations import FeedbackComposition, QuadraticRelation, Verdict
 from transys import CertificationError, GridAbstraction, HybridState, LTISystem
 from transys.support.validation import Array, instance, vector
-from transys.support.values import Summarised
+
+from .sensor_feedback import SensorFeedback
 
 
 class ControllerState(NamedTuple):
@@ -22,7 +25,7 @@ class ControllerState(NamedTuple):
     estimate: Array
 
 
-class OutputFeedback(Savable, Summarised):
+class OutputFeedback(SensorFeedback):
     """The nominal closed loop, the observer and the interface, as one controller.
 
     ``closed_loop`` is the paper's M_C: the feedback composition of the controlled hybrid model
@@ -30,43 +33,21 @@ class OutputFeedback(Savable, Summarised):
     """
 
     def __init__(self, nominal: StateFeedback, relation: QuadraticRelation) -> None:
-        self.nominal, self.relation = nominal, relation
+        self.nominal, self.relation, self.plant = nominal, relation, relation.plant
         self.model = nominal.controlled(relation.estimate)
         self.closed_loop = FeedbackComposition(self.model, relation.concrete, relation.interface)
         self.start = self.state = ControllerState(self.model.initial[0], relation.estimate)
 
-    @property
-    def estimate(self) -> Array:
-        """x_hat at the present step."""
-        return self.state.estimate.copy()
-
-    @property
-    def nominal_state(self) -> Array:
-        """x_bar at the present step."""
-        return self.state.nominal.x.copy()
-
-    def reset(self) -> None:
-        """Go back to step 0."""
-        self.state = self.start
+    def nominal_at(self, state: ControllerState) -> Array:
+        return state.nominal.x
 
     def advance(self, state: ControllerState, y: Array) -> tuple[Any, ControllerState]:
-        """The input and the next state. Changes nothing, and takes one run in each row of ``y``."""
         planned, memory = self.nominal.move(*state.nominal)
         u = self.relation.interface(planned, state.nominal, state.estimate)
         nominal = HybridState(self.model.system.step(state.nominal.x, planned), memory)
         observer = self.relation.observer
         estimate = nominal.x if observer is None else observer.next_estimate(state.estimate, u, y)
         return u, ControllerState(nominal, estimate)
-
-    def step(self, y: ArrayLike) -> Array:
-        """Take y(t), return u(t), and advance. After an error the controller is as it was."""
-        measured = vector("the measurement y", y, len(self.relation.plant.C))
-        with np.errstate(over="ignore", invalid="ignore"):
-            u, state = self.advance(self.state, measured)
-        if not (np.isfinite(u).all() and np.isfinite(state.estimate).all()):
-            raise ValueError("the measurement y is so large that the estimate overflows")
-        self.state = state
-        return u
 
     def verify(self) -> Verdict:
         """Check the nominal strategy, its start and the certificate."""
@@ -75,6 +56,32 @@ class OutputFeedback(Savable, Summarised):
         return Verdict.of_all(
             [self.nominal.verify(), bound],
             f"the nominal model meets {self.nominal.formula!r}, and {bound.detail}",
+        )
+
+    def sections(self) -> Sections:
+        fields = "plant", "Q", "K", "L", "estimate", "epsilon"
+        (nominal, memory), estimate = self.state
+        return {
+            "relation": {field: record(getattr(self.relation, field)) for field in fields},
+            "run": {"nominal": nominal, "memory": memory, "estimate": estimate},
+        } | self.nominal.sections()
+
+    def c_source(self, name: str) -> CSource:
+        relation, plant = self.relation, self.plant
+        K = np.zeros(plant.B.T.shape) if relation.K is None else relation.K
+        L = np.zeros(plant.C.T.shape) if relation.L is None else relation.L
+        code = self.nominal.c_policy() + plant_code(plant)
+        code += constants(GAIN_K=K, GAIN_L=L, START=relation.estimate)
+        size = f"[{name.upper()}_STATES];"
+        return CSource(
+            kind="An output-feedback controller",
+            formula=self.nominal.formula,
+            measures="y",
+            states=plant.state_dimension,
+            measurements=len(plant.C),
+            inputs=plant.input_dimension,
+            fields=[MEMORY_FIELD, f"double nominal{size}", f"double estimate{size}"],
+            code=code + filled(__package__, "output_feedback.c", name),
         )
 
     def __repr__(self) -> str:
@@ -105,3 +112,16 @@ def refine(nominal: StateFeedback, relation: QuadraticRelation) -> OutputFeedbac
     if not (verdict := relation.verify()):
         raise CertificationError(f"relation {verdict}; get one from certify")
     return OutputFeedback(nominal, relation)
+
+
+@reads("controller", "relation", "run")
+def read_output_feedback(sections: Sections) -> OutputFeedback:
+    """The controller in a file, at the step at which it was saved."""
+    nominal = read_state_feedback(sections)
+    arguments = {name: restore(value) for name, value in sections["relation"].items()}
+    controller = refine(nominal, QuadraticRelation(**arguments))
+    run, n = sections["run"], controller.plant.state_dimension
+    memory = nominal.strategy.checked_memory(run["memory"])
+    position = HybridState(vector("nominal", run["nominal"], n), memory)
+    controller.state = ControllerState(position, vector("estimate", run["estimate"], n))
+    return controller

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,16 +14,18 @@ from transys import Box
 from transys.geometry.distributions import Start, as_start
 from transys.support.progress import progress_bar
 from transys.support.tasks import results
-from transys.support.validation import Array, instance, integer, real_array
+from transys.support.validation import Array, integer, real_array
 from transys.support.values import counted
 
-from .output_feedback import OutputFeedback
+from .sensor_feedback import SensorFeedback
 
 MAX_NUMBERS = 250_000_000
 _BATCH = 2000
 
 Noise = Callable[[np.random.Generator, tuple[int, ...]], ArrayLike]
 """Draws an array of the given shape: one row (w1, w2) for each run."""
+
+Seed = np.random.SeedSequence
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,34 +64,38 @@ def draw_starts(start: Start, runs: int, rng: np.random.Generator) -> Array:
     return rng.uniform(start.lower, start.upper, (runs, start.dimension))
 
 
-def batches(runs: int, seed: int) -> list[tuple[int, np.random.SeedSequence]]:
+def batches(runs: int, seed: int) -> list[tuple[int, Seed]]:
     """Runs in batches with seeds of their own, so that who works on which does not matter."""
     sizes = [min(_BATCH, runs - start) for start in range(0, runs, _BATCH)]
     seeds = np.random.SeedSequence(integer("seed", seed)).spawn(len(sizes))
     return list(zip(sizes, seeds, strict=True))
 
 
-def closed_loop_steps(
-    controller: OutputFeedback, start: Start, noise: Noise, runs: int, seed: Any
-) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
-    """(x, x_hat, y, u, x_bar) at each step, with one run in each row."""
-    rng = np.random.default_rng(seed)
-    x = draw_starts(start, runs, rng)
-    plant, state = controller.relation.plant, controller.start
-    process = plant.F.shape[1]
-    shape = len(x), process + plant.E.shape[1]
-    while True:
-        w = real_array("what noise returns", noise(rng, shape))
+class Runs:
+    """Runs of the plant under a controller, one in each row, all at the same step."""
+
+    def __init__(
+        self, controller: SensorFeedback, start: Start, noise: Noise, runs: int, seed: Seed
+    ) -> None:
+        self.controller, self.noise, self.rng = controller, noise, np.random.default_rng(seed)
+        self.x, self.state = draw_starts(start, runs, self.rng), controller.start
+
+    def advance(self) -> tuple[Array, Array]:
+        """Go to the next step. Returns y and u of the step that was left."""
+        plant = self.controller.plant
+        process = plant.F.shape[1]
+        shape = len(self.x), process + plant.E.shape[1]
+        w = real_array("what noise returns", self.noise(self.rng, shape))
         if w.shape != shape:
             raise ValueError(f"noise must return an array of shape {shape}, got {w.shape}")
-        y = x @ plant.C.T + w[:, process:] @ plant.E.T
-        u, following = controller.advance(state, y)
-        yield x, state.estimate, y, u, state.nominal.x
-        x, state = plant.next_state(x, u) + w[:, :process] @ plant.F.T, following
+        y = self.x @ plant.C.T + w[:, process:] @ plant.E.T
+        u, self.state = self.controller.advance(self.state, y)
+        self.x = plant.next_state(self.x, u) + w[:, :process] @ plant.F.T
+        return y, u
 
 
 def simulate(
-    controller: OutputFeedback,
+    controller: SensorFeedback,
     steps: int,
     *,
     runs: int = 1,
@@ -106,8 +111,12 @@ def simulate(
     gives the same noise for every controller of a plant, with or without an ``executor``.
     ``controller`` itself is not advanced.
     """
-    relation = instance("controller", controller, OutputFeedback).relation
-    plant, (n, m) = relation.plant, relation.plant.B.shape
+    if not isinstance(controller, SensorFeedback):
+        raise ValueError(
+            "controller must be an OutputFeedback, or the controller of a design, got "
+            f"{type(controller).__name__}"
+        )
+    plant, (n, m) = controller.plant, controller.plant.B.shape
     steps, runs = integer("steps", steps, 1), integer("runs", runs, 1)
     widths = n, n, len(plant.C), m
     if (size := runs * steps * (sum(widths) + len(plant.H))) > MAX_NUMBERS:
@@ -115,7 +124,7 @@ def simulate(
             f"{runs:,} runs of {steps:,} steps would store {size:,} numbers, past the limit of "
             f"{MAX_NUMBERS:,}; simulate in batches with different seeds"
         )
-    start = relation.initial if initial is None else as_start("initial", initial, n)
+    start = plant.initial if initial is None else as_start("initial", initial, n)
     work = functools.partial(_record, controller, start, noise, steps)
     records, done = [np.empty((runs, steps, width)) for width in widths], 0
     with progress_bar("simulation", "runs", runs, progress) as bar:
@@ -129,14 +138,16 @@ def simulate(
 
 
 def _record(
-    controller: OutputFeedback, start: Start, noise: Noise, steps: int, runs: int, seed: Any
+    controller: SensorFeedback, start: Start, noise: Noise, steps: int, runs: int, seed: Seed
 ) -> list[Array]:
-    plant = controller.relation.plant
+    plant = controller.plant
     n, m = plant.B.shape
     records = [np.empty((steps, runs, width)) for width in (n, n, len(plant.C), m)]
     records.append(np.empty((steps, 1, n)))
-    flow = closed_loop_steps(controller, start, noise, runs, seed)
-    for step, values in zip(range(steps), flow, strict=False):
-        for record, value in zip(records, values, strict=True):
+    flow = Runs(controller, start, noise, runs, seed)
+    for step in range(steps):
+        x, estimate, nominal = flow.x, flow.state.estimate, controller.nominal_at(flow.state)
+        y, u = flow.advance()
+        for record, value in zip(records, (x, estimate, y, u, nominal), strict=True):
             record[step] = value
     return [record.swapaxes(0, 1) for record in records]

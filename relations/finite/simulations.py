@@ -10,8 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from relations.algebra import require_composable
-from relations.base import Interface, SimulationRelation
+from relations.base import SimulationRelation
 from relations.counterexample import Counterexample, follow
+from relations.interfaces import Interface
 from relations.verdict import Verdict
 from transys import FiniteSystem
 from transys.support.validation import Indices, instance

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from transys import Box, Gaussian, LTISystem
 from transys.geometry.distributions import Start
-from transys.support.validation import frozen, radius, real_array
+from transys.geometry.sets import corners
+from transys.support.validation import Array, frozen, radius, real_array
 from transys.support.values import Immutable, Summarised
 
 from .error_system import ErrorSystem
-from .moments import Moments
+
+_MAX_CORNER_AXES, _MAX_CORNER_OUTPUTS = 10, 8192  # past these, each output is bounded on its own
 
 
 class DeviationBound(Immutable, Summarised):
@@ -24,9 +26,18 @@ class DeviationBound(Immutable, Summarised):
     """
 
     def __init__(self, error: ErrorSystem, noise: Box | None = None) -> None:
-        moments = Moments(error, noise)
-        self.certain = moments.certain
-        self._values = frozen(moments.lengths(error.matrices.C))
+        moments = error.moments(noise)
+        self._hold(moments.lengths(error.matrices.C, _corner_errors(error, noise)), moments.certain)
+
+    @classmethod
+    def of(cls, values: Array, *, certain: bool) -> DeviationBound:
+        """The bound with these values, of which the last holds for ever."""
+        bound = cls.__new__(cls)
+        bound._hold(values, certain)
+        return bound
+
+    def _hold(self, values: Array, certain: bool) -> None:
+        self.certain, self._values = certain, frozen(values)
         self.peak, self.limit = float(self._values.max()), float(self._values[-1])
         self.horizon = self._values.size - 1
 
@@ -42,6 +53,16 @@ class DeviationBound(Immutable, Summarised):
             f"<DeviationBound on the {'size' if self.certain else 'RMS'} of z - z_bar: "
             f"{self.peak:.5g} at step {self._values.argmax()}, {self.limit:.5g} in the limit>"
         )
+
+
+def _corner_errors(error: ErrorSystem, noise: Box | None) -> Array:
+    """e(0) at each corner of a box of starts, where there are few and they give a better bound."""
+    start = error.initial
+    if isinstance(start, Box) and noise is None:
+        wide = np.count_nonzero(start.radius)
+        if 0 < wide <= _MAX_CORNER_AXES and len(error.plant.H) * 2**wide <= _MAX_CORNER_OUTPUTS:
+            return (corners(start) - error.estimate) @ error.injection.T
+    return np.zeros((0, error.size))
 
 
 def noise_box(error: ErrorSystem, process: Any, sensor: Any) -> Box | None:

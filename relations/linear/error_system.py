@@ -15,6 +15,8 @@ from transys.geometry.distributions import Start, as_start
 from transys.support.validation import Array, instance, matrix, vector
 from transys.support.values import Immutable
 
+from .moments import ErrorStart, ErrorStep, Moments, require_room
+
 
 class ErrorMatrices(NamedTuple):
     """e' = A e + G w, with z - z_bar = C e and u - u_bar = D e."""
@@ -68,14 +70,18 @@ class ErrorSystem(Immutable):
         plant = self.plant
         A, B, C, H, F, E = map(convert, (plant.A, plant.B, plant.C, plant.H, plant.F, plant.E))
         if self.K is None or self.L is None:
-            return ErrorMatrices(A, F, H, 0 * B.T)
+            return ErrorMatrices(A, F, H, convert(np.zeros(plant.B.T.shape)))
         K, L = convert(self.K), convert(self.L)
         correction, sensor = L @ C, L @ E
+
+        def zero(like: Any) -> Any:
+            return convert(np.zeros(like.shape))
+
         return ErrorMatrices(
-            np.block([[A - B @ K, correction], [0 * A, A - correction]]),
-            np.block([[0 * F, sensor], [F, -sensor]]),
-            np.hstack([H, H]),
-            np.hstack([-K, 0 * K]),
+            A=np.block([[A - B @ K, correction], [zero(A), A - correction]]),
+            G=np.block([[zero(F), sensor], [F, -sensor]]),
+            C=np.hstack([H, H]),
+            D=np.hstack([-K, zero(K)]),
         )
 
     @cached_property
@@ -91,8 +97,10 @@ class ErrorSystem(Immutable):
         A, F, L = abs(plant.A), abs(plant.F), abs(self.L)
         correction, sensor = L @ abs(plant.C), L @ abs(plant.E)
         return (
-            np.block([[A + abs(plant.B) @ abs(self.K), correction], [0 * A, A + correction]]),
-            np.block([[0 * F, sensor], [F, sensor]]),
+            np.block(
+                [[A + abs(plant.B) @ abs(self.K), correction], [np.zeros_like(A), A + correction]]
+            ),
+            np.block([[np.zeros_like(F), sensor], [F, sensor]]),
         )
 
     @property
@@ -110,6 +118,26 @@ class ErrorSystem(Immutable):
         padded = convert(np.zeros((self.size, self.size)))
         padded[-error.size :, -error.size :] = moment
         return padded
+
+    def moments(self, noise: Box | None = None) -> Moments:
+        """The bounds on e at every step. ``noise`` is a box that (w1, w2) never leaves."""
+        require_room(self.size)
+        self.require_stable()
+        A, G, _, _ = self.matrices
+        nothing, inject = np.zeros(self.size), self.injection
+        step = ErrorStep(A, G, *self.magnitudes(), rounding_unit(self.plant, self.size), nothing)
+        centre, radius, covariance = start_parts(self.initial)
+        start = ErrorStart(
+            centre=inject @ (centre - self.estimate),
+            radius=inject @ radius,
+            generators=np.zeros((self.size, 0)),
+            covariance=inject @ covariance @ inject.T,
+            doubt=nothing,
+        )
+        if noise is not None:
+            width = G.shape[1]  # w2 does not reach a feedforward error
+            noise = Box(noise.lower[:width], noise.upper[:width])
+        return Moments(step, start, noise)
 
     def require_stable(self) -> None:
         """Raise ``CertificationError`` unless the error decays."""
@@ -140,6 +168,21 @@ class ErrorSystem(Immutable):
         """The limit of the root mean square of z - z_bar: the paper's epsilon_infinity."""
         C = self.matrices.C
         return math.sqrt(max(np.trace(C @ self.steady_covariance @ C.T), 0))
+
+
+def rounding_unit(plant: LTISystem, size: int) -> float:
+    """Twice the share of its terms' sizes that forming an error's matrices, and one product with
+    them, can lose: each of those sums has at most this many terms, and each term loses 2^-53."""
+    return 2.0**-52 * (size + sum(plant.B.shape) + sum(plant.E.shape) + 8)
+
+
+def start_parts(start: Start) -> tuple[Array, Array, Array]:
+    """The centre, the radius and the covariance of x(0). The radius is rounded outward."""
+    n = start.dimension
+    if isinstance(start, Gaussian):
+        return start.mean, np.zeros(n), start.covariance
+    round_off = 2.0**-51 * (abs(start.centre) + start.radius)
+    return start.centre, np.where(start.radius > 0, start.radius + round_off, 0), np.zeros((n, n))
 
 
 def natural_scale(A: Array, forcing: Array) -> Array:

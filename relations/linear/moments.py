@@ -1,4 +1,4 @@
-"""Bounds at every step on linear views of the error, round-off and the infinite tail included.
+"""Bounds at every step on linear views of an error e' = A e + G w, round-off and tail included.
 
 For a row v, let R_k be the computed v A^k, and d_k the round-off of its step. Then, exactly ::
 
@@ -17,29 +17,59 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transys import Box, CertificationError, Gaussian
-from transys.geometry.sets import corners
+from transys import Box, CertificationError
 from transys.support.validation import Array, Indices
-
-from .error_system import ErrorSystem
 
 MAX_SIZE = 1000
 MAX_STEPS = 2**18
+SAFE = 1 + 1e-9  # covers the round-off in sums of positive terms
+UNDERFLOW = 1e-150  # covers what is lost when a square rounds to 0
 _MAX_WORK = 4e11  # multiplications
 _MAX_NUMBERS = 20_000_000
-_SAFE = 1 + 1e-9  # covers the round-off in sums of positive terms
-_UNDERFLOW = 1e-150  # covers what is lost when a square rounds to 0
+_FADED = 1e-9  # the horizon is where the rest of a view is below this share of its peak
+
+
+class ErrorStep(NamedTuple):
+    """e' = A e + G w + r, where r is unknown but no larger than ``defect`` in any coordinate.
+
+    ``size_A`` and ``size_G`` hold, for each entry, the sum of the sizes of the terms that made it.
+    Forming the matrices and multiplying by them loses at most the share ``unit`` of those sizes.
+    """
+
+    A: Array
+    G: Array
+    size_A: Array
+    size_G: Array
+    unit: float
+    defect: Array
+
+
+class ErrorStart(NamedTuple):
+    """e(0) is the sum of four parts:
+
+    - a point of the box with this ``centre`` and ``radius``;
+    - ``generators @ g``, for some g with entries from -1 to 1;
+    - a random vector of mean zero and this ``covariance``;
+    - round-off, which moves the mean and the spread of ``v @ e(0)`` by at most ``|v| @ doubt``.
+    """
+
+    centre: Array
+    radius: Array
+    generators: Array
+    covariance: Array
+    doubt: Array
 
 
 class Profile(NamedTuple):
     """Each view of the error is a number from ``low`` to ``high``, plus a variable of mean zero
-    and of standard deviation at most ``spread``. Entry i holds from step ``times[i]`` until the
-    next entry's, and the last for ever. Columns are views."""
+    whose standard deviation is from ``least_spread`` to ``spread``. Entry i holds from step
+    ``times[i]`` until the next entry's, and the last for ever. Columns are views."""
 
     times: Indices
     low: Array
     high: Array
     spread: Array
+    least_spread: Array
 
     def entry(self, time: float) -> int:
         """The entry that covers a step."""
@@ -52,133 +82,193 @@ class Profile(NamedTuple):
             longer = int(times[-1] * growth) if times[-1] >= exact else 0
             times.append(min(max(times[-1] + 1, longer), last))
         starts = np.unique([self.entry(time) for time in times])
-        widest = (np.maximum.reduceat(side, starts) for side in (-self.low, self.high, self.spread))
-        low, high, spread = widest
-        return Profile(self.times[starts], -low, high, spread)
+        return Profile(
+            times=self.times[starts],
+            low=np.minimum.reduceat(self.low, starts),
+            high=np.maximum.reduceat(self.high, starts),
+            spread=np.maximum.reduceat(self.spread, starts),
+            least_spread=np.minimum.reduceat(self.least_spread, starts),
+        )
+
+
+class _Share(NamedTuple):
+    """What one source adds to each view: a number within ``radius`` of ``mean``, and a variance
+    from ``least_variance`` to ``variance``. Rows are steps."""
+
+    mean: Array
+    radius: Array
+    variance: Array
+    least_variance: Array
 
 
 class Moments:
-    """The recursion for one error system.
+    """The recursion for one stable error system.
 
-    With ``noise``, a box that w = (w1, w2) never leaves, nothing is random and all spreads are 0.
+    With ``noise``, a box that w never leaves, nothing is random and all spreads are 0.
     """
 
-    def __init__(self, error: ErrorSystem, noise: Box | None = None) -> None:
-        if error.size > MAX_SIZE:
-            raise ValueError(f"the error has {error.size} states, past the limit of {MAX_SIZE}")
-        error.require_stable()
-        self.error, self.noise = error, noise
-        self.certain = noise is not None or not error.stochastic
-        self.A, self.G, *_ = error.matrices
-        plant, start, inject = error.plant, error.initial, error.injection
-        # One rounding bound serves for forming the matrices and for multiplying by them.
-        self.unit = 2.0**-52 * (error.size + sum(plant.B.shape) + sum(plant.E.shape) + 8)
-        self.size_A, self.size_G = error.magnitudes()
-        centre = start.centre if isinstance(start, Box) else start.mean
-        radius = start.radius if isinstance(start, Box) else 0 * centre
-        radius = radius + 2.0**-51 * (abs(centre) + radius) * (radius > 0)
-        self.centre, self.radius = inject @ (centre - error.estimate), inject @ radius
-        self.covariance = None
-        if isinstance(start, Gaussian):
-            self.covariance = inject @ start.covariance @ inject.T
-        if noise is not None:
-            width = self.G.shape[1]  # w2 does not reach a feedforward error
-            self.push, self.wobble = noise.centre[:width], noise.radius[:width]
+    def __init__(self, step: ErrorStep, start: ErrorStart, noise: Box | None = None) -> None:
+        require_room(len(step.A))
+        self.step, self.start, self.noise = step, start, noise
+        self.certain = noise is not None or not (step.size_G.any() or start.covariance.any())
 
     def _powers(self, rows: Array) -> Iterator[Array]:
         """Batches of ``rows @ A^k`` for k = 0, 1, ..., while the limits on the work allow."""
+        A = self.step.A
         length = int(np.clip(2**20 // rows.size, 1, 64))
-        for _ in range(int(min(MAX_STEPS, _MAX_WORK / rows.size / len(self.A))) // length):
+        for _ in range(int(min(MAX_STEPS, _MAX_WORK / rows.size / len(A))) // length):
             batch = np.empty((length, *rows.shape))
-            for step in range(length):
-                batch[step], rows = rows, rows @ self.A
+            for k in range(length):
+                batch[k], rows = rows, rows @ A
             yield batch
 
-    def _terms(self, powers: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
-        """The mean, radius and variance that the start gives, and that one step of noise adds."""
-        size, zero = abs(powers), np.zeros(powers.shape[:2])
-        slack = self.unit * (abs(self.centre) + self.radius)
-        variance = zero
-        if self.covariance is not None:
-            variance = abs(((powers @ self.covariance) * powers).sum(axis=2))
-            variance += 2 * self.unit * ((size @ abs(self.covariance)) * size).sum(axis=2)
-        start = powers @ self.centre, size @ (self.radius + slack), variance
-        gains, doubt = powers @ self.G, self.unit * size @ self.size_G
+    def _from_start(self, powers: Array) -> _Share:
+        """R_k e(0), without its doubt."""
+        start, unit, size = self.start, self.step.unit, abs(powers)
+        extent = abs(start.centre) + start.radius + abs(start.generators).sum(axis=1)
+        radius = size @ (start.radius + unit * extent) + abs(powers @ start.generators).sum(axis=2)
+        variance = slack = np.zeros(powers.shape[:2])
+        if start.covariance.any():
+            variance = abs(((powers @ start.covariance) * powers).sum(axis=2))
+            slack = 2 * unit * ((size @ abs(start.covariance)) * size).sum(axis=2)
+        return _Share(powers @ start.centre, radius, variance + slack, variance - slack)
+
+    def _from_one_step(self, powers: Array) -> _Share:
+        """R_k (G w + r), for the w and r of one step."""
+        step, size, zero = self.step, abs(powers), np.zeros(powers.shape[:2])
+        gains, slack = powers @ step.G, step.unit * size @ step.size_G
+        radius = size @ step.defect
         if self.noise is None:
-            return *start, zero, zero, ((abs(gains) + doubt) ** 2).sum(axis=2)
-        extent = abs(self.push) + self.wobble
-        wobble = abs(gains) @ (self.wobble + 1e-10 * extent) + 2 * doubt @ extent
-        return *start, gains @ self.push, wobble, zero
+            most, least = abs(gains) + slack, np.maximum(abs(gains) - slack, 0)
+            return _Share(zero, radius, (most**2).sum(axis=2), (least**2).sum(axis=2))
+        centre, half_width = self.noise.centre, self.noise.radius
+        extent = abs(centre) + half_width
+        # The share 1e-10 covers the round-off of adding up the means of up to MAX_STEPS steps.
+        radius = radius + abs(gains) @ (half_width + 1e-10 * extent) + 2 * slack @ extent
+        return _Share(gains @ centre, radius, zero, zero)
 
     @cached_property
     def ceiling(self) -> Array:
         """For each coordinate of e, a bound on its RMS (or its size, if certain) at every step."""
-        size = len(self.A)
-        start, pushed, variance = np.zeros((3, size))
+        size = len(self.step.A)
+        from_start, from_pushes, variance = np.zeros((3, size))
         total, checked, steps = np.zeros((size, size)), 0, 0
         for powers in self._powers(np.eye(size)):
-            mean, radius, spread, push, wobble, added = self._terms(powers)
-            start = np.maximum(start, (abs(mean) + radius + np.sqrt(spread)).max(axis=0))
-            pushed, variance = (
-                pushed + (abs(push) + wobble).sum(axis=0),
-                variance + added.sum(axis=0),
-            )
+            start, added = self._from_start(powers), self._from_one_step(powers)
+            reach = abs(start.mean) + start.radius + np.sqrt(start.variance)
+            reach += 2 * abs(powers) @ self.start.doubt
+            from_start = np.maximum(from_start, reach.max(axis=0))
+            from_pushes = from_pushes + (abs(added.mean) + added.radius).sum(axis=0)
+            variance = variance + added.variance.sum(axis=0)
             total, steps = total + abs(powers).sum(axis=0), steps + len(powers)
             if steps < 2 * checked:
                 continue
-            checked, carried = steps, abs(powers[-1]) + self.unit * total @ self.size_A
-            if np.isfinite(carried).all() and abs(np.linalg.eigvals(carried)).max() < 0.5:
-                bound = fresh = start + pushed + np.sqrt(variance)
-                for _ in range(10 * size + 200):
-                    bound = 1.5 * (fresh + carried @ bound)
-                    if ((fresh + carried @ bound) * _SAFE <= bound).all():  # so by induction on t
-                        return bound
+            checked = steps
+            carried = abs(powers[-1]) + self.step.unit * total @ self.step.size_A
+            bound = _invariant_bound(from_start + from_pushes + np.sqrt(variance), carried)
+            if bound is not None:
+                return bound
         raise CertificationError(
             f"the error was not seen to contract in {steps:,} steps: it decays too slowly, or is "
             "too badly conditioned; choose K and L with more margin"
         )
 
-    def profile(self, weights: Array, view: Array) -> Profile:
-        """The profile of the rows of ``weights @ view``, step by step up to the horizon."""
-        return self._run(weights, view, np.zeros((0, len(self.A))))[0]
+    def profile(self, rows: Array, size: Array) -> Profile:
+        """The profile of ``rows @ e``. ``size`` is to ``rows`` what ``size_A`` is to A."""
+        return self._run(rows, size, np.zeros((0, len(self.step.A))))[0]
 
-    def _run(self, weights: Array, view: Array, starts: Array) -> tuple[Profile, Array]:
+    def _run(self, rows: Array, size: Array, starts: Array) -> tuple[Profile, Array]:
         """The profile, and a bound on the length of the mean over the given values of e(0)."""
-        lost = self.unit * abs(weights) @ abs(view) @ self.ceiling
-        step_loss = self.unit * self.size_A @ self.ceiling
-        sums, peak = np.zeros((4, 1, len(weights))), np.zeros(len(weights))
-        sums[3], parts, lengths = lost, [], []
-        for powers in self._powers(weights @ view):
-            mean, radius, variance, *noise = self._terms(powers)
-            added = np.array([*noise, abs(powers) @ step_loss])
-            sums = np.cumsum(np.concatenate([sums[:, -1:], added], axis=1), axis=1)
-            push, wobble, noise_variance, lost = sums[:, :-1]
-            spread = np.sqrt(variance + noise_variance) + lost
-            parts.append(np.array([mean + push, radius + wobble + lost, spread]))
+        unit = self.step.unit
+        loss_in_a_step = unit * self.step.size_A @ self.ceiling
+        noise_sum = _RunningSum(np.zeros((len(_Share._fields), len(rows))))
+        loss_sum = _RunningSum(unit * size @ self.ceiling)
+        peak = np.zeros(len(rows))
+        batches: list[Array] = []  # each holds the mean, radius, spread and least spread
+        lengths = []
+        for powers in self._powers(rows):
+            start = self._from_start(powers)
+            added = np.stack(self._from_one_step(powers), axis=1)
+            noise = _Share(*noise_sum.before_each(added).swapaxes(0, 1))
+            lost = loss_sum.before_each(abs(powers) @ loss_in_a_step)
+            lost = lost + abs(powers) @ self.start.doubt
+            mean, radius = start.mean + noise.mean, start.radius + noise.radius + lost
+            spread = np.sqrt(start.variance + noise.variance) + lost
+            least = np.sqrt(np.maximum(start.least_variance + noise.least_variance, 0)) - lost
+            batches.append(np.array([mean, radius, spread, least]))
             if len(starts):
-                slack = lost + self.unit * abs(powers) @ abs(starts).max(axis=0)
+                slack = lost + unit * abs(powers) @ abs(starts).max(axis=0)
                 longest = np.linalg.norm(powers @ starts.T, axis=1).max(axis=1)
                 lengths.append(longest + np.linalg.norm(slack, axis=1))
-            peak = np.maximum(peak, abs(parts[-1]).sum(axis=0).max(axis=0))
+            peak = np.maximum(peak, (abs(mean) + radius + spread).max(axis=0))
             rest = abs(powers[-1]) @ self.ceiling
-            if (rest <= 1e-9 * peak).all() or len(parts) * mean.size > _MAX_NUMBERS:
+            if (rest <= _FADED * peak).all() or len(batches) * mean.size > _MAX_NUMBERS:
                 break
+        # From the horizon on, the start's term is R_T e(t - T), which the ceiling bounds.
         rest += lost[-1]
-        parts[-1][:, -1] = push[-1], wobble[-1] + rest, np.sqrt(noise_variance[-1]) + rest
-        centre, radius, spread = np.concatenate(parts, axis=1)
-        radius = radius * _SAFE + 2.0**-50 * abs(centre)
-        spread = (spread * _SAFE + _UNDERFLOW) * (not self.certain)
-        found = Profile(np.arange(len(centre)), centre - radius, centre + radius, spread)
-        return found, np.concatenate(lengths) if lengths else np.full(len(centre), np.inf)
+        batches[-1][:, -1] = (
+            noise.mean[-1],
+            noise.radius[-1] + rest,
+            np.sqrt(noise.variance[-1]) + rest,
+            np.sqrt(noise.least_variance[-1]) - rest,
+        )
+        profile = rounded_outward(*np.concatenate(batches, axis=1), certain=self.certain)
+        return profile, np.concatenate(lengths) if lengths else np.full(profile.times.size, np.inf)
 
-    def lengths(self, view: Array) -> Array:
-        """A bound on the RMS of ``||view @ e||`` at each step, the last for all later ones."""
-        start, starts = self.error.initial, np.zeros((0, len(self.A)))
-        if isinstance(start, Box) and self.noise is None:
-            wide = np.count_nonzero(start.radius)
-            if 0 < wide <= 10 and len(view) << wide <= 8192:
-                starts = (corners(start) - self.error.estimate) @ self.error.injection.T
-        profile, by_corners = self._run(np.eye(len(view)), view, starts)
+    def lengths(self, view: Array, corners: Array) -> Array:
+        """A bound on the RMS of ``||view @ e||`` at each step, the last for all later ones.
+
+        ``corners`` is empty, or the vertices of the set of e(0) when the noise has mean zero. The
+        length of the mean is convex in e(0), so it is greatest at one of them.
+        """
+        profile, by_corners = self._run(view, abs(view), corners)
         mean = np.linalg.norm(np.maximum(-profile.low, profile.high), axis=1)
         mean[:-1] = np.minimum(mean, by_corners)[:-1]
-        return np.hypot(mean, np.linalg.norm(profile.spread, axis=1)) * _SAFE + _UNDERFLOW
+        return np.hypot(mean, np.linalg.norm(profile.spread, axis=1)) * SAFE + UNDERFLOW
+
+
+def require_room(size: int) -> None:
+    """Refuse an error with too many states."""
+    if size > MAX_SIZE:
+        raise ValueError(f"the error has {size} states, past the limit of {MAX_SIZE}")
+
+
+def rounded_outward(
+    mean: Array, radius: Array, spread: Array, least_spread: Array, *, certain: bool
+) -> Profile:
+    """The profile with one entry for each step, widened by the round-off of its last sums."""
+    radius = radius * SAFE + 2.0**-50 * abs(mean)
+    if certain:
+        spread = least_spread = np.zeros_like(spread)
+    else:
+        spread, least_spread = spread * SAFE + UNDERFLOW, np.maximum(least_spread, 0) / SAFE
+    return Profile(np.arange(len(mean)), mean - radius, mean + radius, spread, least_spread)
+
+
+class _RunningSum:
+    """A sum over steps that arrive in batches."""
+
+    def __init__(self, initial: Array) -> None:
+        self.total = initial
+
+    def before_each(self, terms: Array) -> Array:
+        """Add the terms, and return the sum as it stood before each one."""
+        sums = np.cumsum(np.concatenate([self.total[None], terms]), axis=0)
+        self.total = sums[-1]
+        return sums[:-1]
+
+
+def _invariant_bound(fresh: Array, carried: Array) -> Array | None:
+    """A vector b with fresh + carried @ b <= b, if ``carried`` contracts.
+
+    If e(t) is at most ``fresh`` plus ``carried`` times its earlier values, then b bounds it at
+    every step, by induction on t.
+    """
+    if not np.isfinite(carried).all() or abs(np.linalg.eigvals(carried)).max() >= 0.5:
+        return None
+    bound = fresh
+    for _ in range(10 * len(fresh) + 200):
+        bound = 1.5 * (fresh + carried @ bound)
+        if ((fresh + carried @ bound) * SAFE <= bound).all():
+            return bound
+    return None

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relations.base import Interface, SimulationRelation
+from relations.base import SimulationRelation
+from relations.interfaces import Interface
 from relations.linear.exact import exact, rational, rounded
 from relations.verdict import Verdict
 from transys import FiniteSystem, LTISystem, TransitionSystem

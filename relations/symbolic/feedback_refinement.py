@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from relations.base import Interface, SimulationRelation
+from relations.base import SimulationRelation
+from relations.interfaces import Interface
 from relations.sampling import RandomChooser
 from relations.verdict import Verdict
 from transys import GridAbstraction

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.errors import NoSuchExample
 
 from relations.base import SimulationRelation
-from relations.sampling import directions, walk
+from relations.counterexample import directions, walk
 from relations.verdict import Verdict
 from transys.support.validation import instance, integer
 

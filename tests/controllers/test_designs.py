@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom, norm
 
 from controllers import design, lq_gain, refine, simulate, synthesize
-from controllers.guarantees.grid.cell_risks import outside
+from controllers.guarantees.tails import outside
 from controllers.logic.labelling import CellSet
 from oracles import error_moments
 from transys import Box, Gaussian, Grid, GridAbstraction, LTISystem, Polytope, Unrealizable

@@ -13,7 +13,6 @@ import numba
 import numpy as np
 
 from transys.support.validation import Array
-from transys.system import hashable
 
 from .flows import signature
 
@@ -106,11 +105,15 @@ def _frozen_values(function: Any) -> Hashable:
 
 
 def _fingerprint(value: Any) -> Hashable:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.str, value.shape, value.tobytes()
+    if isinstance(value, list | tuple):
+        return tuple(_fingerprint(item) for item in value)
     try:
-        hash(key := hashable(value))
+        hash(value)
     except TypeError:  # numba cannot read such a value either
         return id(value)
-    return key
+    return type(value).__name__, value
 
 
 def _compile(function: Any, constants: dict[str, Any] | None, arity: int) -> Any:

@@ -126,3 +126,10 @@ def instance(name: str, value: Any, kind: type[T]) -> T:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be of type {kind.__name__}, got {type(value).__name__}")
     return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """A truth value. Text is refused, since "False" would count as true."""
+    if isinstance(value, str | bytes) or np.ndim(value) != 0:
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)

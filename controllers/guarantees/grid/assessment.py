@@ -1,7 +1,9 @@
-"""Work out what a nominal controller guarantees for the real plant.
+"""Work out what a nominal controller over a grid guarantees for the real plant.
 
-This looks only at the closed loop and the error bounds. It trusts nothing of how the controller was
-found, so it is also the check of a stored design.
+At step t the nominal model is in one of the cells that its closed loop can visit then, and the
+error does not depend on which. So a condition fails at step t with no more than the greatest risk
+of those cells. This trusts nothing of how the controller was found, so it is also the check of a
+stored design.
 """
 
 from __future__ import annotations
@@ -13,20 +15,21 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.games.state_feedback import StateFeedback
+from controllers.guarantees.plan import Shortfall, no_less
 from controllers.logic.formula import Formula, joined, parse
 from controllers.logic.labelling import CellSet
 from controllers.logic.terms import Until, conjuncts, terms_of
 from relations.linear.moments import Profile
 from transys.support.validation import Array, Indices, Mask
 
-from .cell_risks import Risks
-from .visited_cells import Reach, Stage
+from .cell_risks import CellRisks
+from .visited_cells import Stage, VisitedCells
 
 _MAX_DEADLINE = 20_000
-
-
-class Shortfall(Exception):
-    """A promise cannot be made. The message says which."""
+_RISKS_AT_ONCE = 1_000_000
+# Certain terms use one set of cells for all steps, so a few long stretches lose nothing.
+_CERTAIN_EXACT_STEPS, _CERTAIN_GROWTH = 8, 1.5
+_NOT_WAITING = -1.0
 
 
 class Assessment(NamedTuple):
@@ -41,128 +44,133 @@ class Assessment(NamedTuple):
 
     def supports(self, stated: Assessment) -> bool:
         """Whether ``stated`` claims no more than this, up to what differs between machines."""
+        well_formed = (
+            stated.times[0] == 0
+            and (np.diff(stated.times) > 0).all()
+            and stated.times.shape == stated.state_risk.shape == stated.input_risk.shape
+            and len(stated.goals) == len(self.goals)
+        )
+        if not well_formed:
+            return False
         times = np.union1d(self.times, stated.times)
         ours, theirs = (np.searchsorted(a.times, times, side="right") - 1 for a in (self, stated))
-        pairs = [
-            (self.state_risk[ours], stated.state_risk[theirs]),
-            (self.input_risk[ours], stated.input_risk[theirs]),
-            (np.ravel(self.goals), np.ravel(stated.goals)),
-        ]
         return (
             self.settled <= stated.settled
             and self.end >= stated.end
-            and all(a.shape == b.shape and (a <= b * (1 + 1e-6) + 1e-15).all() for a, b in pairs)
+            and no_less(stated.state_risk[theirs], self.state_risk[ours])
+            and no_less(stated.input_risk[theirs], self.input_risk[ours])
+            and all(
+                deadline <= claim[0] and no_less(claim[1], risk)
+                for (deadline, risk), claim in zip(self.goals, stated.goals, strict=True)
+            )
         )
 
 
-def assess(risks: Risks, nominal: StateFeedback, allowed: float) -> Assessment:
+def assess(risks: CellRisks, nominal: StateFeedback, allowed: float) -> Assessment:
     """The guarantee with no risk above ``allowed``, or ``Shortfall``."""
-    request = risks.request
-    reach = Reach(nominal, request.estimate)
-    lasting = request.lasting
-    if lasting and reach.end < np.inf:
-        raise Shortfall(f"the nominal controller has no move at step {reach.end}")
-    times = np.unique([*range(len(reach.stages)), *risks.outputs.times, *risks.inputs.times])
+    problem = risks.problem
+    visited = VisitedCells(nominal, problem.request.estimate)
+    if problem.lasting and visited.end < np.inf:
+        raise Shortfall(f"the nominal controller has no move at step {visited.end}")
+    times = np.unique([*range(len(visited.stages)), *risks.outputs.times, *risks.inputs.times])
 
     def of_state(atom: Formula, stage: Stage, entries: Indices) -> Array:
-        return risks.of(atom, stage.centres.T, entries, risks.outputs) + 0 * entries
+        risk = risks.of(atom, stage.centres.T, entries, risks.outputs)
+        return np.broadcast_to(risk, (len(entries), len(stage.centres)))
 
     def of_inputs(stage: Stage, entries: Indices) -> Array:
-        return sum(
-            (risks.of_input(*axis, entries) for axis in enumerate(stage.inputs.T)), 0.0 * entries
-        )
+        each = [risks.of_input(axis, used, entries) for axis, used in enumerate(stage.inputs.T)]
+        return np.sum(each, axis=0)
 
-    over_time = partial(_worst_at_each_time, reach, times)
+    over_time = partial(_worst_at_each_time, visited, times)
     input_risk = over_time(of_inputs, risks.inputs)
     if input_risk.max() > allowed:
         raise Shortfall(f"the input may be out of range at step {times[input_risk.argmax()]}")
     state_risk, settled = np.zeros(times.size), 0
-    if request.always is not None:
-        state_risk = over_time(partial(of_state, request.always), risks.outputs)
+    if problem.always is not None:
+        state_risk = over_time(partial(of_state, problem.always), risks.outputs)
         if state_risk.max() > allowed:
             step = times[np.argmax(state_risk > allowed)]
-            raise Shortfall(f"'{request.always}' is too likely to fail at step {step}")
-    if request.finally_always is not None:
-        joint = over_time(partial(of_state, joined("&", lasting)), risks.outputs)
+            raise Shortfall(f"'{problem.always}' is too likely to fail at step {step}")
+    if problem.finally_always is not None:
+        joint = over_time(partial(of_state, joined("&", problem.lasting)), risks.outputs)
         if joint[-1] > allowed:
-            raise Shortfall(f"the nominal model does not settle deep enough in '{lasting[-1]}'")
+            raise Shortfall(
+                f"the nominal model does not settle deep enough in '{problem.finally_always}'"
+            )
         first = np.flatnonzero(joint > allowed).max(initial=-1) + 1
         state_risk[first:], settled = joint[first:], int(times[first])
-    goals = tuple(_deadline(risks, reach, until, allowed) for until in request.untils)
+    goals = tuple(_deadline(risks, visited, until, allowed) for until in problem.untils)
     _check_others(risks, nominal)
-    return Assessment(times, state_risk, input_risk, settled, goals, reach.end)
+    return Assessment(times, state_risk, input_risk, settled, goals, visited.end)
 
 
 def _worst_at_each_time(
-    reach: Reach, times: Indices, risk: Callable[[Stage, Indices], Array], profile: Profile
+    visited: VisitedCells, times: Indices, risk: Callable[[Stage, Indices], Array], profile: Profile
 ) -> Array:
+    """``risk`` takes a column of entries, and gives a row of the stage's risks for each."""
     entries = np.searchsorted(profile.times, times, side="right") - 1
-    last = len(reach.stages) - 1
-    groups = [(reach.stages[t], entries[t : t + 1]) for t in range(last)]
-    length = max(1_000_000 // max(len(reach.stages[last].centres), 1), 1)
-    groups += [
-        (reach.stages[last], entries[t : t + length]) for t in range(last, times.size, length)
-    ]
+    *early, lasting = visited.stages
+    groups = [(stage, entries[t : t + 1]) for t, stage in enumerate(early)]
+    length = max(_RISKS_AT_ONCE // max(len(lasting.centres), 1), 1)
+    groups += [(lasting, entries[t : t + length]) for t in range(len(early), times.size, length)]
     return np.concatenate([risk(stage, at[:, None]).max(axis=1, initial=0) for stage, at in groups])
 
 
-def _deadline(risks: Risks, reach: Reach, until: Until, allowed: float) -> tuple[int, float]:
-    """Follow every nominal run until its risk so far, plus that of the goal, is small enough."""
-    waiting = joined("|", [until.hold, until.goal])
-    spent, worst = np.zeros(1), 0.0  # by vertex; -1 where no run is still waiting
-    patience = min(int(risks.outputs.times[-1]) + 2 * len(reach.stages), _MAX_DEADLINE)
-    for time in range(int(min(patience, reach.end)) + 1):
-        stage, entry = reach.stage(time), risks.outputs.entry(time)
+def _deadline(
+    risks: CellRisks, visited: VisitedCells, until: Until, allowed: float
+) -> tuple[int, float]:
+    """Follow every nominal run until its risk so far, plus that of the goal, is small enough.
+
+    The term holds if z is in hold or goal at each step up to then, and in the goal then.
+    """
+    on_the_way = joined("|", [until.hold, until.goal])
+    spent, worst = np.zeros(1), 0.0  # by vertex: the most that a run still waiting there has risked
+    patience = min(int(risks.outputs.times[-1]) + 2 * len(visited.stages), _MAX_DEADLINE)
+    for time in range(int(min(patience, visited.end)) + 1):
+        stage, entry = visited.stage(time), risks.outputs.entry(time)
         total = spent + risks.of(until.goal, stage.centres.T, entry, risks.outputs)
-        done = (spent >= 0) & (total <= allowed)
-        worst, spent = max(worst, total[done].max(initial=0)), np.where(done, -1, spent)
-        if (spent < 0).all():
+        done = (spent != _NOT_WAITING) & (total <= allowed)
+        waiting = (spent != _NOT_WAITING) & ~done
+        worst = max(worst, total[done].max(initial=0))
+        if not waiting.any():
             return time, float(worst)
-        held = spent + risks.of(waiting, stage.centres.T, entry, risks.outputs)
-        held = np.where(spent < 0, -1, held)
+        held = spent + risks.of(on_the_way, stage.centres.T, entry, risks.outputs)
+        held = np.where(waiting, held, _NOT_WAITING)
         if held.max() > allowed:
             raise Shortfall(f"'{until.hold}' is too likely to fail on the way to '{until.goal}'")
-        if not np.isin(np.flatnonzero(held >= 0), stage.sources).all():
-            break
-        following = reach.stage(time + 1).vertices
-        spent = np.full(following.size, -1.0)
+        if not np.isin(np.flatnonzero(waiting), stage.sources).all():
+            break  # a waiting run has no move
+        following = visited.stage(time + 1).vertices
+        spent = np.full(following.size, _NOT_WAITING)
         np.maximum.at(spent, np.searchsorted(following, stage.targets), held[stage.sources])
     raise Shortfall(
         f"the nominal model is never deep enough in '{until.goal}' while the error is small"
     )
 
 
-def cells_within(
-    risks: Risks, atom: Formula, profile: Profile, entries: range, allowed: float
-) -> Mask:
-    """The cells at which ``atom`` has no more than the allowed risk, in each of the entries."""
-    grid = risks.request.states
-    centres = np.ix_(*map(grid.axis_points, range(grid.dimension)))
-    fine = np.ones(grid.shape, bool)
-    for entry in entries:
-        fine &= risks.of(atom, centres, entry, profile) <= allowed
-    return fine.ravel()
-
-
-def certain_terms(risks: Risks) -> tuple[list[Formula], dict[str, Mask]]:
-    """The request's other terms, over the cells in which their parts hold whatever the noise."""
-    profile, masks = risks.outputs.coarsened(8, 1.5), dict[str, Mask]()
+def certain_terms(risks: CellRisks) -> tuple[list[Formula], dict[str, Mask]]:
+    """The problem's other terms, over the cells in which their parts hold whatever the noise."""
+    profile = risks.outputs.coarsened(_CERTAIN_EXACT_STEPS, _CERTAIN_GROWTH)
+    masks: dict[str, Mask] = {}
 
     def name_of(first: int, atom: Formula) -> str:
         name = f"sure{len(masks)}"
-        masks[name] = cells_within(risks, atom, profile, range(first, profile.times.size), 0)
+        masks[name] = risks.cells_within(atom, profile, range(first, profile.times.size), 0)
         return name
 
     renamed = []
-    for term in risks.request.others:
+    for term in risks.problem.others:
+        # G F and F G terms do not depend on any first steps, so only the lasting error counts.
         terms = terms_of(term)
-        late = terms is not None and not terms.windows and not terms.untils
+        late = terms is not None and not terms.timed
         renamed.append(term.renamed(partial(name_of, profile.times.size - 1 if late else 0)))
     return renamed, masks
 
 
-def _check_others(risks: Risks, nominal: StateFeedback) -> None:
-    if not risks.request.others:
+def _check_others(risks: CellRisks, nominal: StateFeedback) -> None:
+    """The nominal controller must enforce the certain terms, over their cells or fewer."""
+    if not risks.problem.others:
         return
     terms, masks = certain_terms(risks)
     demanded = set(conjuncts(parse(nominal.formula, nominal.regions)))
@@ -171,5 +179,5 @@ def _check_others(risks: Risks, nominal: StateFeedback) -> None:
         for name, mask in masks.items()
     )
     if not (within and demanded >= set(terms) and nominal.verify()):
-        listed = ", ".join(map(str, risks.request.others))
+        listed = ", ".join(map(str, risks.problem.others))
         raise Shortfall(f"the nominal controller does not enforce '{listed}' with enough margin")

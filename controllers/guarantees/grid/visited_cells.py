@@ -24,7 +24,7 @@ class Stage(NamedTuple):
     targets: Indices
 
 
-class Reach:
+class VisitedCells:
     """``stages[t]`` holds every vertex that can occur at step t. The last holds those of all later
     steps, and its edges lead to itself. The controller has a move at every step before ``end``."""
 

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import bisect
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.guarantees.grid.assessment import Shortfall
-from controllers.guarantees.grid.cell_risks import Risks
-from controllers.guarantees.request import Request
+from controllers.guarantees.design import Design
+from controllers.guarantees.grid.cell_risks import CellRisks
+from controllers.guarantees.grid.grid_plan import GridPlan
+from controllers.guarantees.grid.problem import GridProblem
+from controllers.guarantees.plan import Shortfall
 from controllers.refinement.gains import kalman_gain, lq_gain
-from transys import CertificationError, Unrealizable
+from relations import certify
+from transys import CertificationError, LTISystem, OutOfDomain, Unrealizable
+from transys.support.progress import progress_bar
 from transys.support.validation import Array, matrix
+from transys.support.values import listing
 
-from .planner import NoInputRange, Plan, Planner
+from .planner import NoInputRange, Planner
 
+# Input weights, as multiples of the inputs' effect on z: from nearly deadbeat to nearly no
+# feedback, in steps small enough not to pass over a narrow range of gains that work.
 _WEIGHTS = 0.02 * 1.6 ** np.arange(20)
 # The confidences that a refusal may name: their risks have two digits.
 _CONFIDENCES = [k / 100 for k in range(1, 90)] + [
@@ -28,26 +35,43 @@ _CONFIDENCES = [k / 100 for k in range(1, 90)] + [
 ]
 
 
-def allowed_risk(request: Request, confidence: float) -> float:
-    """A risk just small enough that the rounded probability is still at least ``confidence``."""
-    return 0.0 if request.certain else max(1 - confidence - 2.0**-51, 0.0)
+def design_on_a_grid(
+    problem: GridProblem, K: ArrayLike | None, L: ArrayLike | None, progress: bool | None
+) -> Design:
+    """The paper's pipeline, with margins; or ``Unrealizable``."""
+    request = problem.request
+    if problem.states.index(request.estimate) is None:
+        raise OutOfDomain(
+            f"the start is outside the winning set: the nominal model starts at estimate = "
+            f"{listing(request.estimate)}, which is not in {problem.states!r}"
+        )
+    with progress_bar("design", "cells decided", None, progress) as bar:
+        ladder = GainLadder(problem, K, L, bar.update)
+        try:
+            plan, weight = ladder.plan(request.confidence, quickest=True)
+        except Shortfall as shortfall:
+            raise ladder.refusal(shortfall) from None
+    error = plan.risks.error
+    relation = certify(request.plant, K=error.K, L=error.L, estimate=request.estimate)
+    return Design(plan, relation, weighted=bool(weight))
 
 
-class GainSearch:
+class GainLadder:
     """Remembers the risks of each gain, which do not depend on the confidence."""
 
     def __init__(
         self,
-        request: Request,
+        problem: GridProblem,
         K: ArrayLike | None,
         L: ArrayLike | None,
         tick: Callable[[int], object],
     ) -> None:
-        self.request, self.tick, plant = request, tick, request.plant
+        self.problem, self.request, self.tick = problem, problem.request, tick
+        plant = self.request.plant
         n, m = plant.B.shape
         self.L = _quietly(self._observer_gain) if L is None else matrix("L", L, n, len(plant.C))
         self.K = None if K is None else matrix("K", K, m, n)
-        self._tried: list[tuple[Risks, float | None]] = []
+        self._tried: list[tuple[CellRisks, float | None]] = []
         self._untried = self._candidates()
 
     def _observer_gain(self) -> Array:
@@ -57,42 +81,39 @@ class GainSearch:
             plant = plant.replace(F=plant.F * process, E=plant.E * sensor)
         return kalman_gain(plant)
 
-    def _candidates(self) -> Iterator[tuple[Risks, float | None]]:
+    def _candidates(self) -> Iterator[tuple[CellRisks, float | None]]:
         """Risks, with the size of the input weight behind them."""
         plant, inputs = self.request.plant, self.request.inputs
         if self.K is not None:
-            yield Risks(self.request, self.K, self.L), None
+            yield CellRisks(self.problem, self.K, self.L), None
             return
         half = (inputs.upper - inputs.lower) / 2
         half = np.where(half > 0, half, 1e-9 * (half.max() or 1))
-        powers = itertools.accumulate(
-            [plant.B * half] + [plant.A] * len(plant.A), lambda b, a: a @ b
-        )
-        effect = next((size for b in powers if (size := float(np.linalg.norm(plant.H @ b)))), 1.0)
+        effect = _first_effect(plant, half)
         previous, failure = None, None
         for weight in (0.0, *(_WEIGHTS * effect)):
-            K = _quietly(lambda: lq_gain(plant, np.diag(weight / half)))  # noqa: B023
+            K = _quietly(partial(lq_gain, plant, np.diag(weight / half)))
             if previous is None or not np.allclose(K, previous, rtol=0.01, atol=0):
                 try:
-                    yield Risks(self.request, K, self.L), weight
+                    yield CellRisks(self.problem, K, self.L), weight
                     previous = K
                 except CertificationError as error:
                     failure = error
         if previous is None and failure is not None:
             raise failure
 
-    def _gains(self) -> Iterator[tuple[Risks, float | None]]:
+    def _gains(self) -> Iterator[tuple[CellRisks, float | None]]:
         yield from self._tried
         for candidate in self._untried:
             self._tried.append(candidate)
             yield candidate
 
-    def plan(self, confidence: float, *, quickest: bool) -> tuple[Plan, float | None]:
+    def plan(self, confidence: float, *, quickest: bool) -> tuple[GridPlan, float | None]:
         """A plan with the least input weight that has one, and that weight; or ``Shortfall``."""
         failures = []
         for risks, weight in self._gains():
             try:
-                planner = Planner(risks, allowed_risk(self.request, confidence), self.tick)
+                planner = Planner(risks, self.request.allowed_risk(confidence), self.tick)
                 return planner.plan(quickest=quickest), weight
             except Shortfall as failure:
                 failures.append(failure)
@@ -136,6 +157,16 @@ class GainSearch:
         )
         error.best_confidence = best
         return error
+
+
+def _first_effect(plant: LTISystem, inputs: Array) -> float:
+    """How far inputs of this size move z, at the first step at which they do."""
+    moved = plant.B * inputs
+    for _ in range(len(plant.A) + 1):
+        if size := float(np.linalg.norm(plant.H @ moved)):
+            return size
+        moved = plant.A @ moved
+    return 1.0
 
 
 def _quietly(gain: Callable[[], Array]) -> Array:

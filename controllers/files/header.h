@@ -16,7 +16,7 @@ extern "C" {
 #define ${NAME}_OUT_OF_DOMAIN 2   /* the state has left the winning set */
 
 typedef struct {
-    int memory; /* the automaton's state; -1 once the formula is met for good */$fields
+$fields
 } ${name}_state;
 
 /* Begin a run. */

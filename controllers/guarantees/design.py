@@ -1,0 +1,74 @@
+"""The result of ``design``, whichever method found it."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from typing import Any
+
+from controllers.files.c_source import CSource
+from controllers.files.portable import Portable, Sections
+from controllers.refinement.simulation import Noise
+from relations import Verdict
+from transys.support.values import Immutable
+
+from .guarantee import Guarantee, report
+from .monte_carlo import Validation, validate
+from .plan import Plan
+
+_STEPS_PAST_SETTLING = 100
+
+
+class Design(Immutable, Portable):
+    """An output-feedback ``controller``, its ``guarantee``, and the ``relation`` that ties the
+    plant to the abstract system for which the controller was found. It prints as a report.
+
+    ``weighted`` notes, for the report, that K was made gentler to leave the inputs room.
+    """
+
+    def __init__(self, plan: Plan, relation: Any, weighted: bool = False) -> None:
+        self.plan, self.request, self.weighted = plan, plan.request, weighted
+        self.controller: Any = plan.controller(relation)
+        self.relation, self.guarantee = relation, Guarantee(plan)
+
+    def verify(self) -> Verdict:
+        """Work the guarantee out afresh from the controller, with no solver."""
+        return self.plan.recheck(self.controller)
+
+    def validate(
+        self,
+        runs: int = 10_000,
+        *,
+        steps: int | None = None,
+        seed: int = 0,
+        noise: Noise | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Validation:
+        """Simulate, and compare how often each promise is kept with what is guaranteed.
+
+        ``steps`` defaults to 100 past the settling time, or to all that a run has. ``noise``
+        defaults to Gaussian, or to the corners of bounded noise's box. An ``executor`` changes the
+        speed, not the result.
+        """
+        if steps is None:
+            steps = int(min(self.plan.settling_time + _STEPS_PAST_SETTLING, self.plan.horizon + 1))
+        return validate(
+            self.controller,
+            self.plan,
+            runs=runs,
+            steps=steps,
+            seed=seed,
+            noise=noise,
+            executor=executor,
+            progress=progress,
+        )
+
+    def sections(self) -> Sections:
+        return self.plan.sections(self.weighted) | self.controller.sections()
+
+    def c_source(self, name: str) -> CSource:
+        return self.controller.c_source(name)._replace(formula=self.request.formula)
+
+    def __repr__(self) -> str:
+        remarks = report(self.plan.remarks(self.controller, self.weighted))
+        return f"Design for {self.request.formula!r}\n{self.guarantee!r}\n{remarks}"

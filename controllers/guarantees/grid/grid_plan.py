@@ -1,0 +1,197 @@
+"""A nominal controller over a grid, with what is stated of it for the real plant."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from controllers.files.portable import Sections, reads
+from controllers.files.records import restore
+from controllers.games.state_feedback import StateFeedback
+from controllers.guarantees.design import Design
+from controllers.guarantees.guarantee import Guarantee
+from controllers.guarantees.plan import (
+    Plan,
+    RunPromise,
+    Shortfall,
+    StepPromise,
+    deviation_remark,
+    require_promises,
+)
+from controllers.guarantees.request import Request
+from controllers.logic.formula import TRUE, Formula, joined, until
+from controllers.refinement.output_feedback import OutputFeedback, read_output_feedback, refine
+from relations import DeviationBound, QuadraticRelation, Verdict
+from transys import Grid
+from transys.support.validation import instance
+from transys.support.values import listing
+
+from .assessment import Assessment, assess
+from .cell_risks import CellRisks
+from .problem import GridProblem
+
+
+@dataclasses.dataclass(eq=False)
+class GridPlan(Plan):
+    """The ``nominal`` controller, the ``risks`` of its gains, and the stated ``assessment``."""
+
+    risks: CellRisks
+    nominal: StateFeedback
+    assessment: Assessment
+
+    def __post_init__(self) -> None:
+        self.problem, self.request = self.risks.problem, self.risks.request
+
+    def _replace(self, **changes: Any) -> GridPlan:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def settling_time(self) -> int:
+        return max([self.assessment.settled, *(deadline for deadline, _ in self.assessment.goals)])
+
+    @property
+    def horizon(self) -> float:
+        return self.assessment.end
+
+    @property
+    def risk(self) -> float:
+        return max([self.assessment.state_risk.max(), *(risk for _, risk in self.assessment.goals)])
+
+    @property
+    def input_risk(self) -> float:
+        return self.assessment.input_risk.max()
+
+    def window_risk(self, first: int, last: int, inputs: bool) -> float:
+        found = self.assessment
+        if self.problem.always is None:
+            from_the_start = inputs or bool(found.goals)
+            require_promises(first, last, self.settling_time, from_the_start=from_the_start)
+
+        def steps_in_each_entry(since: int) -> Any:
+            return np.diff(np.clip(np.append(found.times, np.inf), since, float(last) + 1))
+
+        risk = steps_in_each_entry(first) @ found.state_risk
+        if inputs:  # a clipped input changes every later step, so those before the window count too
+            risk += steps_in_each_entry(0) @ found.input_risk
+        if last >= self.settling_time:
+            risk += sum(goal for _, goal in found.goals)
+        return risk
+
+    def deviation_bound(self) -> DeviationBound:
+        return DeviationBound(self.risks.error, self.request.noise)
+
+    def promises(self) -> list[str]:
+        problem, found = self.problem, self.assessment
+        lines, each_step = [], self.odds(found.state_risk.max())
+        if problem.always is not None:
+            lines.append(f"at each step, z meets '{problem.always}'{each_step}")
+        if problem.finally_always is not None:
+            lines.append(
+                f"at each step from {found.settled} on, z meets '{problem.finally_always}'"
+                + each_step
+            )
+        for term, (deadline, risk) in zip(problem.untils, found.goals, strict=True):
+            way = "" if term.hold == TRUE else f", and '{term.hold}' until then"
+            lines.append(f"by step {deadline}, z has met '{term.goal}'{way}{self.odds(risk)}")
+        lines += [f"z meets '{term}'" for term in problem.others]
+        in_range = f"at each step, the input is in range{self.odds(self.input_risk)}"
+        if found.end < math.inf:
+            in_range += f" (the controller may stop at step {found.end})"
+        return [*lines, in_range]
+
+    def testable_promises(self) -> list[StepPromise | RunPromise]:
+        problem, found = self.problem, self.assessment
+        promises: list[StepPromise | RunPromise] = []
+        if problem.always is not None:
+            text = f"'{problem.always}' at its worst step"
+            promises.append(StepPromise(text, self.keeping(problem.always)))
+        if problem.finally_always is not None:
+            text = f"'{problem.finally_always}' at its worst step from {found.settled}"
+            both = self.keeping(joined("&", problem.lasting))
+            promises.append(StepPromise(text, both, found.settled))
+        for term, (deadline, _) in zip(problem.untils, found.goals, strict=True):
+            text = f"'{term.goal}' by step {deadline}"
+            promises.append(RunPromise(text, until(term.hold, term.goal), deadline))
+        return promises
+
+    def controller(self, relation: QuadraticRelation) -> OutputFeedback:
+        return refine(self.nominal, relation)
+
+    def recheck(self, controller: OutputFeedback) -> Verdict:
+        request, relation = self.request, controller.relation
+        same_start = np.array_equal(controller.start.estimate, request.estimate)
+        if (
+            relation.K is None
+            or relation.L is None
+            or relation.plant != request.plant
+            or not same_start
+        ):
+            return Verdict.failure(
+                "guarantee", "the controller is for another plant or start", None
+            )
+        if not (verdict := controller.verify()):
+            return verdict
+        risks = CellRisks(self.problem, relation.K, relation.L)
+        try:
+            found = assess(risks, controller.nominal, request.allowed_risk())
+        except Shortfall as shortfall:
+            return Verdict.failure("guarantee", str(shortfall), None)
+        fresh = GridPlan(risks, controller.nominal, found)
+        if not found.supports(self.assessment):
+            detail = "the controller guarantees less than is stated"
+            return Verdict.failure("guarantee", detail, Guarantee(fresh))
+        return Verdict.proof("; ".join(fresh.promises()), *fresh.assumptions())
+
+    def remarks(self, controller: OutputFeedback, weighted: bool) -> dict[str, list[str]]:
+        grid, H, nominal = self.problem.states, self.request.plant.H, controller.nominal
+        lines, half = [], abs(H) @ grid.width / 2
+        for name, atom in self._targets().items():
+            if name in nominal.regions and nominal.regions[name].inside.any():
+                z = grid.point(np.flatnonzero(nominal.regions[name].inside)) @ H.T
+                lines.append(
+                    f"for '{atom}' the nominal model keeps to {len(z):,} of the cells, within "
+                    f"{listing(z.min(axis=0) - half)} to {listing(z.max(axis=0) + half)}"
+                )
+        narrowed, limits = instance("inputs", nominal.inputs, Grid), self.request.limits
+        inputs = (
+            f"nominal inputs from {listing(narrowed.lower)} to {listing(narrowed.upper)}, of "
+            f"{listing(limits.lower)} to {listing(limits.upper)}"
+        )
+        if weighted:
+            inputs += "; K is weighted to leave them room"
+        paper = ""
+        if self.request.noise is None:
+            paper = f" (the paper's epsilon: {controller.relation.epsilon:.4g})"
+        lines += [inputs, deviation_remark(self.deviation_bound(), paper)]
+        return {"Margins": list(dict.fromkeys(lines))}
+
+    def _targets(self) -> dict[str, Formula | None]:
+        """The user's Boolean formulas, by the names that their cells have in the nominal game."""
+        problem = self.problem
+        targets = {"safe": problem.always, "settled": problem.finally_always}
+        targets |= {f"goal{number}": term.goal for number, term in enumerate(problem.untils)}
+        sure = [atom for term in problem.others for atom in term.atoms()]
+        return targets | {f"sure{number}": atom for number, atom in enumerate(sure)}
+
+    def sections(self, weighted: bool) -> Sections:
+        found = self.assessment
+        stated = found._asdict() | {"end": None if math.isinf(found.end) else found.end}
+        return {"design": self.request.record() | {"weighted": weighted, "assessment": stated}}
+
+
+@reads("design", "controller", "relation", "run")
+def _read_design(sections: Sections) -> Design:
+    saved, controller = sections["design"], read_output_feedback(sections)
+    relation: Any = controller.relation
+    request = Request.restored(saved, relation.plant, relation.estimate)
+    problem = GridProblem(request, instance("states", controller.nominal.states, Grid))
+    stated = {name: restore(value) for name, value in saved["assessment"].items()}
+    stated["end"] = math.inf if stated["end"] is None else stated["end"]
+    risks = CellRisks(problem, relation.K, relation.L)
+    plan = GridPlan(risks, controller.nominal, Assessment(**stated))
+    design = Design(plan, relation, saved["weighted"])
+    design.controller.state = controller.state
+    return design

@@ -1,0 +1,35 @@
+"""Upper bounds on the probability that a number leaves an interval."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from transys.support.validation import Array
+
+Numbers = Array | float
+
+TAIL_SAFETY = 1 + 1e-9
+"""SciPy's normal tail is good to about 1e-13 of its value, and this covers sums of tails too."""
+
+
+def outside(
+    low: Numbers, high: Numbers, start: Numbers, end: Numbers, spread: Numbers, any_shape: bool
+) -> Array:
+    """The probability that a variable with a mean in [low, high] is outside (start, end).
+
+    Its standard deviation is at most ``spread``; if that is 0, the result is 0 or 1. The
+    probability is greatest for the mean that is furthest off centre. The tails are Gaussian or,
+    for ``any_shape``, the better of Cantelli's on each side and Markov's about the centre.
+    """
+    from scipy.special import ndtr
+
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        near = np.minimum(low - start, end - high) / spread
+        far = np.maximum(high - start, end - low) / spread
+        if any_shape:
+            cantelli = 1 / (1 + near**2) + 1 / (1 + far**2)
+            markov = (4 + (far - near) ** 2) / (far + near) ** 2
+            risk = np.fmin(cantelli, markov)  # Markov's is NaN for an unbounded side
+        else:
+            risk = ndtr(-near) + ndtr(-far)
+        return np.where(near > 0, np.minimum(risk * TAIL_SAFETY, 1), 1.0)

@@ -1,0 +1,57 @@
+"""The base class of the controllers that see only a plant's sensors."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controllers.files.portable import Portable
+from transys import LTISystem
+from transys.support.validation import Array, vector
+
+
+class SensorFeedback(Portable):
+    """Takes the measurement y(t), and gives the input u(t).
+
+    A subclass sets ``plant``, ``start`` and ``state``, and writes ``advance`` and ``nominal_at``.
+    A state is any value with a field ``estimate``. ``simulate`` and ``validate`` need no more.
+    """
+
+    plant: LTISystem
+    start: Any
+    state: Any
+
+    @abstractmethod
+    def advance(self, state: Any, y: Array) -> tuple[Array, Any]:
+        """The input and the next state. Changes nothing, and takes one run in each row of ``y``."""
+
+    @abstractmethod
+    def nominal_at(self, state: Any) -> Array:
+        """x_bar in that state of the controller."""
+
+    @property
+    def estimate(self) -> Array:
+        """x_hat at the present step, before its measurement."""
+        return self.state.estimate.copy()
+
+    @property
+    def nominal_state(self) -> Array:
+        """x_bar at the present step."""
+        return self.nominal_at(self.state).copy()
+
+    def reset(self) -> None:
+        """Go back to step 0."""
+        self.state = self.start
+
+    def step(self, y: ArrayLike) -> Array:
+        """Take y(t), return u(t), and advance. After an error the controller is as it was."""
+        measured = vector("the measurement y", y, len(self.plant.C))
+        with np.errstate(over="ignore", invalid="ignore"):
+            u, state = self.advance(self.state, measured)
+        if not (np.isfinite(u).all() and np.isfinite(state.estimate).all()):
+            raise ValueError("the measurement y is so large that the estimate overflows")
+        self.state = state
+        return u
