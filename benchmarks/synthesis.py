@@ -11,13 +11,14 @@ import importlib
 import json
 import os
 import re
-import resource
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+from timing import peak_megabytes
 
 
 def study(name, function="solve", **arguments):
@@ -48,8 +49,7 @@ def worker(problem, repeats):
         seconds.append(time.perf_counter() - start)
         sizes = len(controller.states), len(controller.inputs), controller.domain_size
         del controller
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = peak_megabytes()
     print(json.dumps({"seconds": seconds, "sizes": sizes, "megabytes": megabytes}))
 
 

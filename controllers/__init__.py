@@ -14,6 +14,7 @@ from .plots.winning_set import plot_winning_set
 from .refinement.chain import Chain
 from .refinement.gains import is_detectable, is_stabilisable, kalman_gain, lq_gain
 from .refinement.output_feedback import OutputFeedback, refine
+from .refinement.run_tracker import RunTracker
 from .refinement.simulation import Trajectories, simulate
 from .storage import load, save
 
@@ -23,6 +24,7 @@ __all__ = [
     "Enforcer",
     "Guarantee",
     "OutputFeedback",
+    "RunTracker",
     "StateFeedback",
     "Trajectories",
     "Validation",

@@ -9,11 +9,16 @@ from numpy.typing import ArrayLike
 
 from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
+from transys.support.progress import progress_bar
+from transys.support.validation import number
 
 from .guarantees.design import Design
 from .guarantees.grid.problem import GridProblem
 from .guarantees.request import Request
+from .search.clock import Clock
 from .search.grid.gain_ladder import design_on_a_grid
+from .search.refusal import refusal
+from .search.tracking.run_search import RunSearch
 
 
 def design(
@@ -21,8 +26,8 @@ def design(
     formula: str,
     regions: Mapping[str, Any],
     *,
-    states: Grid,
-    inputs: Grid,
+    states: Grid | None = None,
+    inputs: Box | Grid,
     initial: ArrayLike | Start | None = None,
     estimate: ArrayLike | None = None,
     confidence: float = 0.95,
@@ -32,21 +37,25 @@ def design(
     process_noise: ArrayLike | Box | None = None,
     sensor_noise: ArrayLike | Box | None = None,
     progress: bool | None = None,
+    time_limit: float = 60.0,
 ) -> Design:
     """A controller under which the real plant meets ``formula``, with inputs in range.
 
-    ``states`` grids the nominal model, and ``inputs`` spans the actuators' range. The plant starts
-    in ``initial``, and the observer and the nominal model at ``estimate``. Unless given, L is the
-    Kalman gain, and K the LQ gain with the least input weight that leaves the inputs room.
+    ``inputs`` is the actuators' range. The plant starts in ``initial``, and the observer at
+    ``estimate``. The gains ``K`` and ``L`` are chosen unless they are given; L is that of
+    x_hat' = A x_hat + B u + L (y - C x_hat).
+
+    Without ``states`` the plant tracks one planned run, whatever its size. The search shows its
+    stage as ``progress`` says, and ends after ``time_limit`` seconds. With a ``Grid`` for both
+    ``states`` and ``inputs``, the nominal model gets a controller over them, as in the paper.
 
     Each promise of the ``Guarantee`` holds with at least ``confidence``, for Gaussian noise; with
-    ``distribution_free``, for any of that mean and variance. Those cover G, F, U and F G terms. If
-    w1 and w2 stay in the boxes (or half-widths) ``process_noise`` and ``sensor_noise``, any formula
-    is covered, with certainty. ``Unrealizable`` names the best confidence, and what limits it.
+    ``distribution_free``, for any of that mean and variance. If w1 and w2 stay in the boxes (or
+    half-widths) ``process_noise`` and ``sensor_noise``, the formula is met with certainty.
+    ``Unrealizable`` names the best confidence found, and what limits it.
 
     >>> room = LTISystem(0.9, 0.1, F=0.02, E=0.05)
-    >>> grids = {"states": Grid(15, 25, 0.02), "inputs": Grid(10, 30, 0.1)}
-    >>> result = design(room, "F G warm", {"warm": Box(20.5, 21)}, **grids, initial=Box(15, 17))
+    >>> result = design(room, "F G warm", {"warm": Box(20.5, 21)}, inputs=Box(10, 30), initial=16)
     >>> result.guarantee.probability >= 0.95, result.verify().proved
     (True, True)
     """
@@ -62,4 +71,11 @@ def design(
         process_noise=process_noise,
         sensor_noise=sensor_noise,
     )
-    return design_on_a_grid(GridProblem(request, states), K, L, progress)
+    seconds = number("time_limit", time_limit, positive=True)
+    if states is not None:
+        return design_on_a_grid(GridProblem(request, states), K, L, progress)
+    with progress_bar("design", "stages", None, progress) as bar:
+        outcome = RunSearch(request, K, L, Clock(bar, seconds)).outcome()
+    if outcome.plan is None or outcome.risk > request.allowed_risk():
+        raise refusal(request, outcome, seconds)
+    return Design(outcome.plan, outcome.relation)

@@ -21,6 +21,7 @@ from .symbolic.brunovsky import BrunovskyBisimulation, flat_outputs
 from .symbolic.feedback_refinement import FeedbackRefinement
 from .symbolic.growth import check_growth_bound
 from .symbolic.rounding import RoundingBisimulation, rounding_step
+from .tracking.tracking_relation import TrackingRelation
 from .verdict import Verdict
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "RoundingBisimulation",
     "SensorBasedInterface",
     "SimulationRelation",
+    "TrackingRelation",
     "Verdict",
     "certify",
     "check_growth_bound",

@@ -1,11 +1,12 @@
 """Random problems, and slow, plain reference solutions that share no code with the product."""
 
+import copy
 import itertools
 from fractions import Fraction
 
 import numpy as np
 
-from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem
+from transys import Box, FiniteSystem, Gaussian, Grid, GridAbstraction, LTISystem
 
 
 def random_plant(rng, n=None, radius=None, noisy=True):
@@ -210,3 +211,105 @@ def behaviours(system, length):
             if source == state
         }
     return {word for word, _ in runs}
+
+
+def finite_truth(formula, words, step=0):
+    """Whether each run meets a formula within its steps. ``words[name]`` is by run and step."""
+    runs, length = next(iter(words.values())).shape
+    kind, parts, no = formula.operator, formula.operands, np.zeros(runs, bool)
+    if kind in ("true", "false"):
+        return no | (kind == "true")
+    if step >= length:
+        return no
+    if formula.name:
+        return words[formula.name][:, step] == (kind == "in")
+    if kind in "&|":
+        return (np.all if kind == "&" else np.any)([finite_truth(p, words, step) for p in parts], 0)
+    if kind in "FGX":
+        first, last = formula.span or (0, length - step)
+        each = [finite_truth(parts[0], words, step + k) for k in range(first, last + 1)]
+        return (np.any if kind == "F" else np.all)(each, 0)
+    met, holding = no, ~no
+    for later in range(step, length):
+        left, right = (finite_truth(part, words, later) for part in parts)
+        hold, goal = (left, right) if kind in "UW" else (right, left & right)
+        met, holding = met | (holding & goal), holding & hold
+    return met
+
+
+def affine_loop(result, start, steps):
+    """z and u as affine functions of all noise, by stepping the unclipped controller on probes.
+
+    Returns their means by step, and their loadings by noise and step. ``start`` is x(0)'s mean.
+    """
+    plant, controller = result.request.plant, copy.copy(result.controller)
+    controller.limits, (n, k), p = None, plant.F.shape, plant.E.shape[1]
+    probes = np.eye(1 + n + steps * (k + p))[:, 1:]
+    factor = plant.initial.factor() if isinstance(plant.initial, Gaussian) else np.zeros((n, n))
+    x, state, z, u = start + probes[:, :n] @ factor.T, controller.start, [], []
+    for w in np.split(probes[:, n:], steps, axis=1):
+        action, state = controller.advance(state, x @ plant.C.T + w[:, k:] @ plant.E.T)
+        z.append(x @ plant.H.T), u.append(action)
+        x = x @ plant.A.T + action @ plant.B.T + plant.offset + w[:, :k] @ plant.F.T
+    z, u = np.swapaxes(z, 0, 1), np.swapaxes(u, 0, 1)
+    return z[0], z[1:] - z[0], u[0], u[1:] - u[0]
+
+
+def clipped_runs(result, runs, steps, rng, noise=None):
+    """z by run and step, and u, with actuators that clip. It uses only the controller's advance."""
+    plant, controller, limits = result.request.plant, result.controller, result.request.limits
+    start, state, z, u = plant.initial, controller.start, [], []
+    noise = noise or (lambda shape: rng.standard_normal(shape))
+    if isinstance(start, Gaussian):
+        x = rng.multivariate_normal(start.mean, start.covariance, runs)
+    else:
+        x = np.where(rng.random((runs, start.dimension)) < 0.5, start.lower, start.upper)
+    for _ in range(steps):
+        y = x @ plant.C.T + noise((runs, plant.E.shape[1])) @ plant.E.T
+        action, state = controller.advance(state, y)
+        z.append(x @ plant.H.T), u.append(np.broadcast_to(action, (runs, limits.dimension)))
+        x = x @ plant.A.T + np.clip(action, limits.lower, limits.upper) @ plant.B.T + plant.offset
+        x = x + noise((runs, plant.F.shape[1])) @ plant.F.T
+    return np.swapaxes(z, 0, 1), np.swapaxes(u, 0, 1)
+
+
+def words_of(result, z):
+    return {name: region.contains(z) for name, region in result.request.regions.items()}
+
+
+def random_formula(rng, depth, operators=None, names="ab"):
+    if not depth or rng.random() < 0.15:
+        return rng.choice(["", "!"]) + rng.choice(list(names))
+    kind = rng.choice(operators or ["&", "|", "U", "R", "W", "M", "F", "G", "X", "F[]", "G[]"])
+    left, right = (random_formula(rng, depth - 1, operators, names) for _ in range(2))
+    if kind.endswith("[]"):
+        first = rng.integers(3)
+        return f"{kind[0]}[{first}:{first + rng.integers(4)}] ({left})"
+    return f"{kind} ({left})" if kind in "FGX" else f"({left}) {kind} ({right})"
+
+
+def lasso_truth(formula, words, loop, step):
+    """LTL on the word that goes on at ``loop`` after its end, read straight off the definition."""
+    length, kind, parts = len(words["a"]), formula.operator, formula.operands
+    step = step if step < length else loop + (step - loop) % (length - loop)
+    future = range(step, 2 * length + step)
+
+    def holds(k, t):
+        return lasso_truth(parts[k], words, loop, t)
+
+    if not parts:
+        return words[formula.name][step] == (kind == "in") if formula.name else kind == "true"
+    if kind in "&|":
+        return (all if kind == "&" else any)(holds(k, step) for k in range(len(parts)))
+    if kind in "FGX":
+        steps = (
+            range(step + formula.span[0], step + formula.span[1] + 1) if formula.span else future
+        )
+        return (all if kind == "G" else any)(holds(0, t) for t in steps)
+    for t in future:
+        left, right = holds(0, t), holds(1, t)
+        if right if kind in "UW" else left and right:
+            return True
+        if not (left if kind in "UW" else right):
+            return False
+    return kind in "WR"

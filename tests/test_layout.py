@@ -18,6 +18,7 @@ ORDER = [
     "relations",
     "relations.finite",
     "relations.linear",
+    "relations.tracking",
     "relations.symbolic",
     "relations.testing",
     "controllers.logic",
@@ -26,8 +27,10 @@ ORDER = [
     "controllers.refinement",
     "controllers.guarantees",
     "controllers.guarantees.grid",
+    "controllers.guarantees.tracking",
     "controllers.search",
     "controllers.search.grid",
+    "controllers.search.tracking",
     "controllers.plots",
     "controllers",
     "case_studies",
@@ -46,6 +49,7 @@ TRUSTED = [
     "controllers.guarantees",
     "controllers.games.strategy_check",
     "relations.linear.quadratic",
+    "relations.tracking",
     "relations.symbolic.feedback_refinement",
 ]
 # It asks linprog which faces bound a polytope, and checks the answer in exact arithmetic.

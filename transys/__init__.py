@@ -1,6 +1,7 @@
 """What a system is: transition systems and their kinds, sets, grids and errors."""
 
 from .abstraction.grid_abstraction import GridAbstraction
+from .filtered import FilteredPlant
 from .finite import FiniteSystem
 from .geometry.distributions import Gaussian, RandomVector
 from .geometry.grid import Grid
@@ -20,6 +21,7 @@ __all__ = [
     "CertificationError",
     "ControlledSystem",
     "DiscreteMap",
+    "FilteredPlant",
     "FiniteSystem",
     "Gaussian",
     "Grid",

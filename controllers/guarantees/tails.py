@@ -33,3 +33,25 @@ def outside(
         else:
             risk = ndtr(-near) + ndtr(-far)
         return np.where(near > 0, np.minimum(risk * TAIL_SAFETY, 1), 1.0)
+
+
+def upcrossing(now: Array, before: Array, correlation: Array) -> Array:
+    """At least P(X > now and Y <= before), for standard normal X and Y whose correlation is at
+    least the given one. The probability falls as the correlation grows (Slepian).
+
+    P(X > h and Y > k) comes from Owen's T function. Where that formula does not apply, the result
+    is P(X > now).
+    """
+    from scipy.special import ndtr, owens_t
+
+    alone = np.where(np.isnan(now), 1, ndtr(-now))
+    applies = (alone > 0) & (now > 0) & (before > 0) & np.isfinite(before)
+    applies &= (correlation > 0) & (correlation < 1)
+    h, k, rho = now[applies], before[applies], correlation[applies]
+    root, tails = np.sqrt((1 - rho) * (1 + rho)), ndtr(-h) + ndtr(-k)
+    both = (
+        tails / 2 - owens_t(h, (k - rho * h) / (h * root)) - owens_t(k, (h - rho * k) / (k * root))
+    )
+    result = alone.copy()
+    result[applies] -= np.maximum(both - (TAIL_SAFETY - 1) * tails, 0)
+    return result * TAIL_SAFETY

@@ -12,16 +12,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from relations.tracking.nominal_run import position
 from transys.support.validation import Indices, Mask
 
 from .formula import Formula
 
 Literals = Callable[[Formula], Mask]
-
-
-def position(steps: Indices | int, length: int, loop: int) -> Indices:
-    """Where in a word with a loop each step is."""
-    return np.where(np.less(steps, length), steps, loop + (steps - loop) % (length - loop))
 
 
 def truth(formula: Formula, literals: Literals, length: int, loop: int) -> Mask:

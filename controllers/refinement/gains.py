@@ -54,12 +54,12 @@ def kalman_gain(plant: LTISystem) -> Array:
 
 def is_stabilisable(plant: LTISystem) -> bool:
     """Whether some K makes A - BK stable."""
-    return not _stuck_modes(instance("plant", plant, LTISystem).A, plant.B)
+    return not stuck_modes(instance("plant", plant, LTISystem).A, plant.B)
 
 
 def is_detectable(plant: LTISystem) -> bool:
     """Whether some L makes A - LC stable."""
-    return not _stuck_modes(instance("plant", plant, LTISystem).A.T, plant.C.T)
+    return not stuck_modes(instance("plant", plant, LTISystem).A.T, plant.C.T)
 
 
 def _balanced(A: Array, B: Array) -> tuple[Array, Array, Array, Array]:
@@ -75,7 +75,7 @@ def _balanced(A: Array, B: Array) -> tuple[Array, Array, Array, Array]:
     return A * states / states[:, None], B * inputs / states[:, None], states, inputs
 
 
-def _stuck_modes(A: Array, B: Array) -> list[complex]:
+def stuck_modes(A: Array, B: Array) -> list[complex]:
     """The eigenvalues on or outside the unit circle that no input moves."""
     stuck = _stuck_in(A, B)
     # A mode may only look stuck in the given units.
@@ -100,7 +100,7 @@ def _stuck_in(A: Array, B: Array) -> list[complex]:
 
 
 def _require_reachable(A: Array, B: Array, problem: str, remedy: str) -> None:
-    if modes := _stuck_modes(A, B):
+    if modes := stuck_modes(A, B):
         listed = ", ".join(f"{mode if mode.imag else mode.real:.6g}" for mode in modes)
         raise ValueError(f"plant is not {problem} the eigenvalue {listed} of A; add {remedy}")
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from case_studies import patrol
-from controllers import export_c, refine, simulate, synthesize
+from case_studies import cart_pole, door_puzzle, patrol
+from controllers import design, export_c, refine, simulate, synthesize
 from relations import certify
 from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem, OutOfDomain
 
@@ -48,6 +48,27 @@ def test_output_feedback_gives_pythons_inputs(building, tmp_path_factory):
         before = list(unit.state), list(unit.u)
         assert unit.code([math.nan, 0]) == unit.code([0, -math.inf]) == 1
         assert (list(unit.state), list(unit.u)) == before
+
+
+@pytest.mark.parametrize("study", [cart_pole, door_puzzle])
+def test_a_tracked_run_gives_pythons_inputs(study, tmp_path):
+    result = design(**study.problem())
+    # So much noise that the door puzzle's inputs saturate.
+    runs = simulate(result.controller, 3000, noise=lambda rng, shape: 8 * rng.normal(size=shape))
+    unit = Compiled(result, tmp_path, runs.u.shape[2])
+    assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
+    assert not result.guarantee.whole or (runs.u == 0.5).any()
+    before = list(unit.state), list(unit.u)
+    assert unit.code([math.nan, 0]) == 1 and (list(unit.state), list(unit.u)) == before
+
+
+def test_varying_gains_and_a_cycle_give_pythons_inputs(tmp_path):
+    regions = {"warm": Box(20.5, 21), "cool": Box(18, 18.6)}
+    room = LTISystem(0.9, 0.1, F=0.02, E=0.05)
+    result = design(room, "G F warm & G F cool", regions, inputs=Box(10, 30), initial=Box(15, 17))
+    runs, unit = simulate(result.controller, 500), Compiled(result, tmp_path, 1)
+    assert result.relation.concrete.steady_from > 0 and result.relation.run.period > 1
+    assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
 
 
 def test_the_patrol_gives_pythons_inputs_and_reports_leaving_its_domain(tmp_path):

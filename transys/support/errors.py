@@ -2,12 +2,14 @@
 
 
 class Unrealizable(Exception):
-    """No controller meets the request on this abstraction.
+    """No controller meets the request on this abstraction, or none was found.
 
-    From ``design``, ``best_confidence`` is the best one that can be met, if any can.
+    From ``design``, ``best_confidence`` is the best one that was found, if any was. ``impossible``
+    is true only where it was shown that no controller at all meets the request.
     """
 
     best_confidence: float | None = None
+    impossible: bool = False
 
 
 class OutOfDomain(Unrealizable, ValueError):

@@ -14,6 +14,7 @@ def progress_bar(task: str, unit: str, total: int | None, show: bool | None) -> 
         unit=" " + unit,
         total=total,
         unit_scale=True,
+        miniters=0,
         leave=False,
         disable=show is False,
         delay=0 if show else 2,

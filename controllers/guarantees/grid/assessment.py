@@ -86,7 +86,8 @@ def assess(risks: CellRisks, nominal: StateFeedback, allowed: float) -> Assessme
     input_risk = over_time(of_inputs, risks.inputs)
     if input_risk.max() > allowed:
         raise Shortfall(f"the input may be out of range at step {times[input_risk.argmax()]}")
-    state_risk, settled = np.zeros(times.size), 0
+    state_risk: Array = np.zeros(times.size)
+    settled = 0
     if problem.always is not None:
         state_risk = over_time(partial(of_state, problem.always), risks.outputs)
         if state_risk.max() > allowed:

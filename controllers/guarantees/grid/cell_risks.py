@@ -52,7 +52,7 @@ class CellRisks:
         plant, grid = self.request.plant, problem.states
         self.error = ErrorSystem(plant, K, L, None, self.request.estimate)
         # Boxes use the axes of z as normals. Each polytope adds its own.
-        normals = [np.eye(len(plant.H))]
+        normals: list[Array] = [np.eye(len(plant.H))]
         self._first_row: dict[Region, int] = {}
         for region in self.request.regions.values():
             for part in parts_of(region):

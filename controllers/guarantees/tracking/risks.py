@@ -1,0 +1,143 @@
+"""How likely a plant that tracks a run is to leave a corridor, or the range of its inputs.
+
+Faces are joined by the union bound. Steps are joined by Hunter's: a run that leaves the corridor
+does so at some first step, and held every face one step earlier. So after a window's first step it
+is enough to count the *fresh* risk, of failing a face that held at the step before. Under Gaussian
+noise that is far less than the whole risk when the error changes slowly.
+
+The bounds are those of the linear loop. A loop with saturating actuators is the same until an input
+first leaves its range, so it too meets a task unless one of the counted events occurs.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.guarantees.request import Request
+from controllers.guarantees.tails import TAIL_SAFETY, outside, upcrossing
+from relations.tracking.nominal_run import NominalRun, position
+from relations.tracking.tracking_error import Band, TrackingError
+from transys.support.validation import Array, Indices
+
+from .corridor import Corridor, Faces
+
+_INTERFACE_ROUND_OFF = 1e-10  # of u, as a share of the sizes of its terms
+
+
+class Risks(NamedTuple):
+    """``task`` is the risk of leaving the task's corridor. The arrays are by step, and go on at
+    ``loop`` after their end: the risk and the fresh risk of the lasting corridor, and the risk of
+    an input out of range."""
+
+    task: float
+    step: Array
+    fresh: Array
+    inputs: Array
+    loop: int
+
+    def summed(self, values: Array, first: int, last: int) -> float:
+        """The sum of one of the arrays over the steps ``first..last``."""
+        prefix = values[first : min(last + 1, self.loop)].sum()
+        first, period = max(first, self.loop), len(values) - self.loop
+        turns, more = divmod(max(last + 1 - first, 0), period)
+        phase = (first - self.loop) % period
+        cycle = np.roll(values[self.loop :], -phase)
+        return float(prefix + turns * cycle.sum() + cycle[:more].sum())
+
+
+class Tracking:
+    """The plant's outputs, along the regions' directions, and its inputs, as bands by step.
+
+    With ``steps`` they cover only that many. Otherwise they go on at ``loop`` after their end, and
+    that is no earlier than the step ``repeats_from``.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        faces: Faces,
+        run: NominalRun,
+        error: TrackingError,
+        *,
+        steps: int | None = None,
+        repeats_from: int = 0,
+    ) -> None:
+        self.request, self.faces, H = request, faces, request.plant.H
+        found = error.deviation(run, faces.directions, steps)
+        # One more step than the others need, since a fresh risk looks one step back.
+        self.loop = max(found.loop or 0, repeats_from) + 1
+        self.steps = np.arange(self.loop + run.period if steps is None else steps)
+        known = len(found.change)
+        at = self.steps if found.loop is None else position(self.steps, known, found.loop)
+        x, u = run.x[run.node(self.steps)], run.u[run.node(self.steps)]
+
+        round_off = error.unit * abs(x) @ (abs(faces.directions) @ abs(H)).T
+        self.outputs = _shifted(found.outputs, at, x @ (faces.directions @ H).T, round_off)
+        self.change = found.change[at]
+        round_off = _INTERFACE_ROUND_OFF * (abs(x) @ abs(error.K.T) + abs(u))
+        self.inputs = _shifted(found.inputs, at, u, round_off)
+        self._planned, self._uncorrected = u, ~error.K.any(axis=1)
+
+    def input_risks(self) -> Array:
+        """By step and input, the risk that it is out of range."""
+        limits, band = self.request.limits, self.inputs
+        any_shape = self.request.distribution_free
+        risk = outside(band.low, band.high, limits.lower, limits.upper, band.spread, any_shape)
+        # Where K has a row of zeros, the input is exactly the planned one. It may sit on a limit.
+        in_range = (limits.lower <= self._planned) & (self._planned <= limits.upper)
+        return np.where(self._uncorrected & in_range, 0.0, risk)
+
+    def output_risks(self, corridor: Corridor) -> tuple[Array, Array]:
+        """By step and direction, the risk of being outside the corridor, and the fresh risk."""
+        band, (lower, upper) = self.outputs, corridor.at(self.steps)
+        # Every start is within these bounds, exactly; so they cannot fail, even with no margin.
+        least, most = self.faces.at_the_start(self.request.plant)
+        lower[0] = np.where(lower[0] <= least, -np.inf, lower[0])
+        upper[0] = np.where(upper[0] >= most, np.inf, upper[0])
+        any_shape = self.request.distribution_free
+        risk = outside(band.low, band.high, lower, upper, band.spread, any_shape)
+        fresh = risk.copy()
+        if not (self.request.certain or any_shape):
+            above = self._fresh(upper - band.high, upper - band.low)
+            below = self._fresh(band.low - lower, band.high - lower)
+            fresh[1:] = np.minimum(risk[1:], above + below)
+        return risk, fresh
+
+    def _fresh(self, least_room: Array, most_room: Array) -> Array:
+        """From step 1: the risk of failing a face after holding it, given the mean's room to it."""
+        most, least = self.outputs.spread, self.outputs.least_spread
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            # var(a - b) = var a + var b - 2 cov(a, b) gives a lower bound on the correlation.
+            covariance = (least[1:] ** 2 + least[:-1] ** 2 - self.change[:-1] ** 2) / 2
+            correlation = covariance / (most[1:] * most[:-1]) - (TAIL_SAFETY - 1)
+            return upcrossing(least_room[1:] / most[1:], most_room[:-1] / least[:-1], correlation)
+
+
+def _shifted(band: Band, at: Indices, centre: Array, round_off: Array) -> Band:
+    """The band's steps ``at``, about ``centre``, rounded outward."""
+    low, high = band.low[at], band.high[at]
+    round_off = round_off + 2.0**-51 * (abs(centre) + abs(low) + abs(high))
+    return Band(
+        centre + low - round_off, centre + high + round_off, band.spread[at], band.least_spread[at]
+    )
+
+
+def whole_risks(tracking: Tracking, task: Corridor, deadline: int) -> Risks:
+    """The one risk of a task that is decided at ``deadline``. Later inputs cannot change that."""
+    _, fresh = tracking.output_risks(task)
+    total = (fresh.sum() + tracking.input_risks()[:deadline].sum()) * TAIL_SAFETY
+    return Risks(float(total), np.zeros(1), np.zeros(1), np.zeros(1), 0)
+
+
+def step_risks(tracking: Tracking, task: Corridor, lasting: Corridor) -> Risks:
+    """The risks of a formula with lasting terms."""
+    risk, fresh = tracking.output_risks(lasting)
+    return Risks(
+        task=float(tracking.output_risks(task)[1].sum() * TAIL_SAFETY),
+        step=risk.sum(axis=1),
+        fresh=fresh.sum(axis=1),
+        inputs=tracking.input_risks().sum(axis=1),
+        loop=tracking.loop,
+    )

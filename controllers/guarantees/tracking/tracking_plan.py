@@ -1,0 +1,241 @@
+"""A nominal run with its corridors, and what is stated of a plant that tracks it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from controllers.files.portable import Sections, reads
+from controllers.guarantees.design import Design
+from controllers.guarantees.plan import (
+    Plan,
+    RunPromise,
+    Shortfall,
+    StepPromise,
+    deviation_remark,
+    no_less,
+    require_promises,
+)
+from controllers.guarantees.request import Request
+from controllers.logic.formula import TRUE
+from controllers.logic.tasks import split
+from controllers.refinement.run_tracker import RunTracker, read_run_tracker
+from relations import DeviationBound, TrackingRelation, Verdict
+from relations.tracking.nominal_run import position
+from relations.tracking.tracking_error import TrackingError
+from transys import CertificationError
+from transys.support.validation import Array, Mask, integer, number, real_array
+from transys.support.values import counted, listing
+
+from .corridor import Corridor, Faces
+from .risks import Risks, Tracking, step_risks, whole_risks
+from .witness import Schedule, Witness
+
+
+def assess(request: Request, relation: TrackingRelation, witness: Witness) -> Risks:
+    """The risks of the request's promises under the relation's interface, or ``Shortfall``.
+
+    This trusts nothing of how the run, the gains and the corridors were found.
+    """
+    formula, run = split(request.parsed), relation.run
+    faces = Faces(request.regions, len(request.plant.H))
+    witness.require_implies(formula, faces)
+    if run.period % witness.lasting.period:
+        raise Shortfall("the corridor does not repeat with the run")
+    error = TrackingError(relation.concrete, relation.K, request.noise)
+    if not formula.lasting:
+        tracking = Tracking(request, faces, run, error, steps=witness.deadline + 1)
+        return whole_risks(tracking, witness.task, witness.deadline)
+    repeats_from = max(witness.task.loop, witness.lasting.loop)
+    return step_risks(Tracking(request, faces, run, error, repeats_from=repeats_from), *witness)
+
+
+@dataclasses.dataclass(eq=False)
+class TrackingPlan(Plan):
+    """The ``relation`` holds the run and the gains. ``risks`` is what is stated."""
+
+    request: Request
+    relation: TrackingRelation
+    witness: Witness
+    risks: Risks
+
+    def __post_init__(self) -> None:
+        self.formula = split(self.request.parsed)
+        self.faces = Faces(self.request.regions, len(self.request.plant.H))
+        self.schedules = {t: self.witness.schedule(t, self.faces) for t in self.formula.lasting}
+
+    @property
+    def whole(self) -> bool:
+        return not self.formula.lasting
+
+    @property
+    def settling_time(self) -> int:
+        return max([self.witness.deadline, *(due.first for due in self.schedules.values())])
+
+    @property
+    def risk(self) -> float:
+        return max(self.risks.task, self.risks.step.max())
+
+    @property
+    def input_risk(self) -> float:
+        return self.risks.inputs.max()
+
+    def window_risk(self, first: int, last: int, inputs: bool) -> float:
+        risks = self.risks
+        if self.whole:
+            return risks.task
+        earliest = int(self.witness.lasting.demanding_steps().min(initial=self.settling_time))
+        has_task = self.formula.task != TRUE
+        require_promises(first, last, 0 if has_task else earliest, from_the_start=inputs)
+        risk = risks.summed(risks.step, first, first) + risks.summed(risks.fresh, first + 1, last)
+        if inputs:  # a clipped input changes every later step, so those before the window count too
+            risk += risks.summed(risks.inputs, 0, last)
+        return risk + risks.task
+
+    def deviation_bound(self) -> DeviationBound:
+        return self._bound
+
+    @functools.cached_property
+    def _bound(self) -> DeviationBound:
+        return self.relation.bound_under(self.request.noise)
+
+    def promises(self) -> list[str]:
+        task, odds = self.formula.task, self.odds(self.risks.task)
+        if self.whole:
+            return [
+                f"z meets the whole formula, which is decided by step {self.settling_time}{odds}",
+                "the inputs are always in range: the controller saturates them",
+            ]
+        lines = (
+            [] if task == TRUE else [f"by step {self.witness.deadline}, z has met '{task}'{odds}"]
+        )
+        odds = self.odds(self.risks.step.max())
+        for term, due in self.schedules.items():
+            what = f"meets '{due.atom}'"
+            if due.atom is None:
+                what = f"is in a corridor whose every run meets '{term}'"
+            lines.append(f"{_when(due)}, z {what}{odds}")
+        return [*lines, f"at each step, the input is in range{self.odds(self.input_risk)}"]
+
+    def testable_promises(self) -> list[StepPromise | RunPromise]:
+        promises: list[StepPromise | RunPromise] = []
+        task, deadline = self.formula.task, self.witness.deadline
+        if self.whole or task != TRUE:
+            name = "the whole formula" if self.whole else f"'{task}'"
+            promises.append(RunPromise(f"{name} by step {deadline}", task, deadline))
+        for term, due in self.schedules.items():
+            if due.atom is None:
+                within = functools.partial(_within, self.witness.lasting, self.faces.directions)
+                promises.append(StepPromise(f"the corridor of '{term}' at its worst step", within))
+            else:
+                text = f"'{due.atom}' at its worst {'step' if due.period == 1 else 'visit'}"
+                since = f" from {due.first}" if due.first else ""
+                kept = self.keeping(due.atom)
+                promises.append(StepPromise(text + since, kept, due.first, due.period))
+        return promises
+
+    def controller(self, relation: TrackingRelation) -> RunTracker:
+        # A clipped input would void the promises for every later step, so those go unclipped.
+        return RunTracker(relation, self.request.limits if self.whole else None)
+
+    def recheck(self, controller: RunTracker) -> Verdict:
+        request, relation = self.request, controller.relation
+        if relation.plant != request.plant or controller.limits != self.controller(relation).limits:
+            detail = "the controller is for another plant, start or range of inputs"
+            return Verdict.failure("guarantee", detail, None)
+        try:
+            found = assess(request, relation, self.witness)
+        except (Shortfall, CertificationError) as shortfall:
+            return Verdict.failure("guarantee", str(shortfall), None)
+        fresh = TrackingPlan(request, relation, self.witness, found)
+        if not _supports(found, self.risks):
+            return Verdict.failure(
+                "guarantee", "the controller guarantees less than is stated", found
+            )
+        if not max(fresh.risk, fresh.input_risk) <= request.allowed_risk():
+            return Verdict.failure("guarantee", "the guarantee is below the confidence", found)
+        return Verdict.proof("; ".join(fresh.promises()), *fresh.assumptions())
+
+    def remarks(self, controller: RunTracker, weighted: bool) -> dict[str, list[str]]:
+        relation, limits = controller.relation, self.request.limits
+        run, varying = relation.run, relation.concrete.steady_from
+        end = "a rest point" if run.period == 1 else f"a cycle of {run.period:,} steps"
+        observer = "an observer that uses y(t) for u(t)"
+        if not relation.concrete.M.any():
+            observer = "an observer that uses y(t) for u(t + 1)"
+        if varying:
+            observer += f", whose gain varies for {counted(varying, 'step')}"
+        gains = f"K = {listing(relation.K)}, and steady L = {listing(relation.L)}"
+        if relation.K.size + relation.L.size > 16:
+            gains = "the gains are relation.K and relation.L"
+        used = run.u[: self.settling_time + 1] if self.whole else run.u
+        used = np.where(abs(used) < 1e-9 * abs(used).max(axis=0), 0, used)
+        least, most = used.min(axis=0), used.max(axis=0)
+        return {
+            "Method": [
+                f"track one nominal run, which ends in {end} after {counted(run.loop, 'step')}",
+                observer,
+                gains,
+            ],
+            "Margins": [
+                f"nominal inputs from {listing(least)} to {listing(most)}, "
+                f"of {listing(limits.lower)} to {listing(limits.upper)}",
+                deviation_remark(self.deviation_bound()),
+            ],
+        }
+
+    def sections(self, weighted: bool) -> Sections:
+        corridors = {name: part._asdict() for name, part in self.witness._asdict().items()}
+        return {"design": self.request.record() | corridors | {"risks": self.risks._asdict()}}
+
+
+def _when(due: Schedule) -> str:
+    if due.period > 1:
+        return f"at step {due.first}, and every {due.period} steps from then on"
+    return f"at each step from {due.first} on" if due.first and due.atom else "at each step"
+
+
+def _within(corridor: Corridor, directions: Array, step: int, z: Array) -> Mask:
+    (lower, upper), along = corridor.at(step), z @ directions.T
+    return np.asarray(((lower <= along) & (along <= upper)).all(axis=1))
+
+
+def _supports(found: Risks, stated: Risks) -> bool:
+    """Whether ``stated`` claims no more than was found, at any step."""
+    period = len(found.step) - found.loop
+    if len(stated.step) - stated.loop != period:
+        return False
+    steps = np.arange(max(found.loop, stated.loop) + period)
+    ours, theirs = (position(steps, len(risks.step), risks.loop) for risks in (found, stated))
+    return no_less(stated.task, found.task) and all(
+        no_less(getattr(stated, name)[theirs], getattr(found, name)[ours])
+        for name in ("step", "fresh", "inputs")
+    )
+
+
+def _looped(saved: dict[str, Any], names: list[str], columns: tuple[int, ...]) -> list[Any]:
+    """Arrays of one length with these columns, and then the step within them where they loop."""
+    arrays = [real_array(name, saved[name], infinite=True) for name in names]
+    loop, shape = integer("loop", saved["loop"]), (len(arrays[0]), *columns)
+    if loop >= shape[0] or any(array.shape != shape for array in arrays):
+        raise ValueError(f"the arrays {', '.join(names)} do not fit the design")
+    return [*arrays, loop]
+
+
+@reads("design", "tracker", "run")
+def _read_design(sections: Sections) -> Design:
+    saved, tracker = sections["design"], read_run_tracker(sections)
+    relation = tracker.relation
+    request = Request.restored(saved, relation.plant, relation.estimate)
+    rows = len(Faces(request.regions, len(request.plant.H)).directions)
+    task, lasting = (
+        Corridor(*_looped(saved[name], ["lower", "upper"], (rows,))) for name in Witness._fields
+    )
+    stated = saved["risks"]
+    risks = Risks(number("task", stated["task"]), *_looped(stated, ["step", "fresh", "inputs"], ()))
+    design = Design(TrackingPlan(request, relation, Witness(task, lasting), risks), relation)
+    design.controller.state, design.controller.limits = tracker.state, tracker.limits
+    return design

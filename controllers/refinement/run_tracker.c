@@ -1,0 +1,43 @@
+void ${name}_reset(${name}_state *state)
+{
+    state->node = state->gain = 0;
+    for (int i = 0; i < STATES; i++)
+        state->estimate[i] = START[i];
+}
+
+int ${name}_step(${name}_state *state, const double *measurement, double *input)
+{
+    double surprise[MEASUREMENTS], gap[STATES], u[INPUTS], estimate[STATES];
+    const long node = state->node, gain = state->gain;
+    if (!all_finite(measurement, MEASUREMENTS))
+        return ${NAME}_BAD_MEASUREMENT;
+    if (node < 0 || node >= ${nodes}L || gain < 0 || gain > ${steady}L)
+        return ${NAME}_OUT_OF_DOMAIN;
+    const double *M = &GAIN_M[gain * STATES * MEASUREMENTS];
+    const double *L = &GAIN_L[gain * STATES * MEASUREMENTS];
+
+    /* The interface: u = u_bar + K (x_bar - x_hat), with x_hat corrected by this measurement. */
+    for (int k = 0; k < MEASUREMENTS; k++)
+        surprise[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+    for (int i = 0; i < STATES; i++)
+        gap[i] = RUN_X[node * STATES + i] -
+                 (state->estimate[i] + plus_row(0, M, i, surprise, MEASUREMENTS));
+    for (int j = 0; j < INPUTS; j++) {
+        const double wanted = RUN_U[node * INPUTS + j] + plus_row(0, GAIN_K, j, gap, STATES);
+        u[j] = wanted < LEAST[j] ? LEAST[j] : wanted > MOST[j] ? MOST[j] : wanted;
+    }
+
+    /* The observer. */
+    for (int i = 0; i < STATES; i++)
+        estimate[i] = predicted(i, state->estimate, u) + plus_row(0, L, i, surprise, MEASUREMENTS);
+    if (!all_finite(u, INPUTS) || !all_finite(estimate, STATES))
+        return ${NAME}_BAD_MEASUREMENT;
+
+    state->node = node + 1 < ${nodes}L ? node + 1 : ${loop}L;
+    state->gain = gain < ${steady}L ? gain + 1 : gain;
+    for (int i = 0; i < STATES; i++)
+        state->estimate[i] = estimate[i];
+    for (int j = 0; j < INPUTS; j++)
+        input[j] = u[j];
+    return ${NAME}_OK;
+}

@@ -1,0 +1,107 @@
+"""The controller that makes a plant track one nominal run."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.files.c_source import CSource, constants, filled, plant_code
+from controllers.files.portable import Sections, reads
+from controllers.files.records import record, restore
+from relations import TrackingRelation, Verdict
+from relations.tracking.nominal_run import NominalRun
+from transys import Box, FilteredPlant
+from transys.filtered import FilterState
+from transys.support.validation import Array, instance, integer, vector
+
+from .sensor_feedback import SensorFeedback
+
+
+class TrackerState(NamedTuple):
+    """The step, and the estimate x_hat that was made before its measurement."""
+
+    step: int
+    estimate: Array
+
+
+class RunTracker(SensorFeedback):
+    """The nominal run, the filter and the interface of ``relation``, as one controller.
+
+    With ``limits`` each input is clipped to that box, and the filter is told the clipped input.
+    """
+
+    def __init__(self, relation: TrackingRelation, limits: Box | None) -> None:
+        self.relation, self.plant, self.limits = relation, relation.plant, limits
+        self.start = self.state = TrackerState(0, relation.estimate)
+
+    def nominal_at(self, state: TrackerState) -> Array:
+        return self.relation.run.x[self.relation.run.node(state.step)]
+
+    def advance(self, state: TrackerState, y: Array) -> tuple[Array, TrackerState]:
+        relation, seen = self.relation, FilterState(state.step, state.estimate, y)
+        node = int(relation.run.node(state.step))
+        u = relation.interface(relation.run.u[node], node, seen)
+        if self.limits is not None:
+            u = np.clip(u, self.limits.lower, self.limits.upper)
+        return u, TrackerState(state.step + 1, relation.concrete.next_estimate(seen, u))
+
+    def verify(self) -> Verdict:
+        """Check how closely the run is tracked. What that means for a formula is the design's."""
+        return self.relation.verify()
+
+    def sections(self) -> Sections:
+        relation, run = self.relation, self.relation.run
+        saved = {"plant": record(self.plant), "limits": record(self.limits)}
+        saved |= {"x": run.x, "u": run.u, "loop": run.loop, "K": relation.K}
+        saved |= {"M": relation.concrete.M, "L": relation.concrete.L, "estimate": relation.estimate}
+        return {"tracker": saved, "run": self.state._asdict()}
+
+    def c_source(self, name: str) -> CSource:
+        relation, plant, run = self.relation, self.plant, self.relation.run
+        limits, largest = self.limits or Box.everything(plant.input_dimension), np.finfo(float).max
+        tables = constants(
+            RUN_X=run.x,
+            RUN_U=run.u,
+            GAIN_K=relation.K,
+            GAIN_M=relation.concrete.M,
+            GAIN_L=relation.concrete.L,
+            START=relation.estimate,
+            LEAST=np.maximum(limits.lower, -largest),
+            MOST=np.minimum(limits.upper, largest),
+        )
+        sizes = {"nodes": run.length, "loop": run.loop, "steady": relation.concrete.steady_from}
+        return CSource(
+            kind="An output-feedback controller",
+            formula="one nominal run",
+            measures="y",
+            states=plant.state_dimension,
+            measurements=len(plant.C),
+            inputs=plant.input_dimension,
+            fields=[
+                "long node; /* of the nominal run */",
+                "long gain; /* the step, until the filter's gains are steady */",
+                f"double estimate[{name.upper()}_STATES];",
+            ],
+            code=plant_code(plant) + tables + filled(__package__, "run_tracker.c", name, **sizes),
+        )
+
+    def __repr__(self) -> str:
+        run = self.relation.run
+        end = "comes to rest" if run.period == 1 else f"ends in a cycle of {run.period:,} steps"
+        return f"<RunTracker of a run that {end}, for {self.plant!r}>"
+
+
+@reads("tracker", "run")
+def read_run_tracker(sections: Sections) -> RunTracker:
+    """The controller in a file, at the step at which it was saved."""
+    saved, reached = sections["tracker"], sections["run"]
+    plant, limits = restore(saved["plant"]), restore(saved["limits"])
+    filtered = FilteredPlant(plant, saved["M"], saved["L"], saved["estimate"])
+    run = NominalRun(plant, saved["x"], saved["u"], saved["loop"])
+    if limits is not None and instance("limits", limits, Box).dimension != plant.input_dimension:
+        raise ValueError("limits does not have an axis for each input")
+    tracker = RunTracker(TrackingRelation(run, filtered, saved["K"]), limits)
+    estimate = vector("estimate", reached["estimate"], plant.state_dimension)
+    tracker.state = TrackerState(integer("step", reached["step"]), estimate)
+    return tracker

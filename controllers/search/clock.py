@@ -1,0 +1,33 @@
+"""Show the stage of a long search, and end it in time."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+
+class OutOfTime(Exception):
+    """The search has used its time."""
+
+
+class Clock:
+    """``bar`` is a progress bar, and ``seconds`` the time limit from now."""
+
+    def __init__(self, bar: Any, seconds: float) -> None:
+        self.bar, self.seconds, self._end = bar, seconds, time.monotonic() + seconds
+
+    @property
+    def left(self) -> float:
+        """The seconds that are left."""
+        return self._end - time.monotonic()
+
+    def stage(self, name: str) -> None:
+        """Begin a stage, or raise ``OutOfTime``."""
+        if self.left <= 0:
+            raise OutOfTime
+        self.bar.set_postfix_str(name, refresh=False)
+        self.bar.update(1)
+
+    def tick(self) -> None:
+        """Let the bar show that the stage goes on."""
+        self.bar.update(0)

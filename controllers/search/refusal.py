@@ -1,0 +1,64 @@
+"""What a search that needs no grid from the user came to, and how to say that it fell short."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from controllers.guarantees.plan import Plan
+from controllers.guarantees.request import Request
+from controllers.guarantees.tracking.impossibility import impossibility
+from relations import SimulationRelation
+from transys import Unrealizable
+
+_LEAST_USEFUL = 0.01
+_REPEATABLE = 1.01  # a search for a lower confidence takes another path, so name a little less
+
+
+class Outcome(NamedTuple):
+    """The best ``plan`` found, with its ``relation``; if it falls short, its ``limit`` in words."""
+
+    plan: Plan | None
+    relation: SimulationRelation | None
+    limit: str
+    timed_out: bool
+
+    @property
+    def risk(self) -> float:
+        """That of the plan's worst promise."""
+        return 1.0 if self.plan is None else max(self.plan.risk, self.plan.input_risk)
+
+
+def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
+    """The error for a request that no plan meets."""
+    wanted = "with certainty" if request.certain else f"at confidence {request.confidence:.12g}"
+    best = None if request.certain else _rounded_confidence(outcome.risk * _REPEATABLE)
+    if (reason := impossibility(request)) is not None:
+        sentences = [f"{request.formula!r} is impossible {wanted}: {reason}"]
+    else:
+        within = f" within time_limit={seconds:g} s" if outcome.timed_out else ""
+        sentences = [f"{request.formula!r} was not solved {wanted}{within}; a controller may exist"]
+    if not request.certain:
+        found = (
+            "No useful confidence was found"
+            if best is None
+            else f"The best confidence found is {best:.12g}"
+        )
+        sentences.append(found)
+    if reason is None:
+        sentences.append(f"The limit: {outcome.limit}")
+    advice = (
+        "More time"
+        if outcome.timed_out
+        else "Wider regions or inputs, later deadlines or better sensors"
+    )
+    error = Unrealizable(". ".join([*sentences, f"{advice} may help"]))
+    error.best_confidence, error.impossible = best, reason is not None
+    return error
+
+
+def _rounded_confidence(risk: float) -> float | None:
+    """One less the risk, with that rounded up to two digits."""
+    places = 1 - math.floor(math.log10(max(risk, 1e-14)))
+    confidence = round(1 - math.ceil(risk * 10**places) / 10**places, places)
+    return confidence if confidence >= _LEAST_USEFUL else None

@@ -1,0 +1,181 @@
+"""The room that a nominal run must leave to a corridor's faces and to the inputs' limits."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.guarantees.request import Request
+from controllers.guarantees.tracking.corridor import Face, Faces
+from controllers.guarantees.tracking.witness import Witness
+from relations.linear.error_system import start_parts
+from relations.tracking.nominal_run import NominalRun
+from relations.tracking.tracking_error import Band, TrackingError
+from transys import Box, FilteredPlant, Gaussian
+from transys.support.validation import Array, Indices, Mask
+
+from .response import Response
+
+CLEARANCE = 1e-6
+"""Every face is left this share of its column's scale, for the solvers' tolerances."""
+
+TASK, WISH = 0, -1
+"""The promise that a row counts towards: the task, none, or else one of a single step."""
+
+
+class Errors:
+    """The error of a plant under one pair of gains, about a run that obeys the dynamics exactly."""
+
+    def __init__(self, request: Request, faces: Faces, filtered: FilteredPlant, K: Array) -> None:
+        self.K, self._faces, plant = K, faces, request.plant
+        (centre, radius, covariance), (n, m) = start_parts(plant.initial), plant.B.shape
+        centre = centre - request.estimate
+        start = (
+            Gaussian(centre, covariance)
+            if covariance.any()
+            else Box(centre - radius, centre + radius)
+        )
+        at_rest = plant.replace(offset=None, initial=start)
+        shifted = FilteredPlant(at_rest, filtered.M, filtered.L, np.zeros(n))
+        self._error = TrackingError(shifted, K, request.noise)
+        self._run = NominalRun(at_rest, np.zeros((1, n)), np.zeros((1, m)), 0)
+        self._band: Band | None = None
+        self._complete = False
+
+    def at(self, steps: Indices, needed: int | None) -> Band:
+        """The columns' band. Past the first ``needed`` steps it may be only a guess."""
+        if self._band is None or not (self._complete or len(self._band.low) >= (needed or np.inf)):
+            found = self._error.deviation(self._run, self._faces.directions, needed)
+            self._band = Band(*map(np.hstack, zip(found.outputs, found.inputs, strict=True)))
+            self._complete = found.loop is not None
+        return Band(*(side[np.minimum(steps, len(side) - 1)] for side in self._band))
+
+
+class Rows(NamedTuple):
+    """Inequalities ``sign * column <= bound`` at samples. A run's *room* in a row is
+    ``free_room - sign * (the run's column)``, and ``spread`` is the error's."""
+
+    sample: Indices
+    column: Indices
+    sign: Array
+    bound: Array
+    free_room: Array
+    spread: Array
+    promise: Indices
+
+    def where(self, chosen: Mask | Indices) -> Rows:
+        return Rows(*(field[chosen] for field in self))
+
+    @staticmethod
+    def joined(parts: list[Rows]) -> Rows:
+        return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Margins:
+    """The rows of one response under one pair of gains.
+
+    ``spreads`` standard deviations in every row leave a risk far below what is allowed.
+    """
+
+    def __init__(self, faces: Faces, response: Response, errors: Errors, *, whole: bool) -> None:
+        self.request, self.faces, self.response, self.whole = (
+            response.request,
+            faces,
+            response,
+            whole,
+        )
+        self.K, self.scale = errors.K, response.scales.columns
+        self.band = errors.at(response.steps, response.prefix + 1 if whole else None)
+        self._start = faces.at_the_start(self.request.plant)
+        self.spreads = generous_spreads(self.request)
+
+    def rows(
+        self,
+        sample: Indices,
+        column: Indices | int,
+        sign: int,
+        bound: Array | float,
+        promise: Indices | int,
+    ) -> Rows:
+        """Rows of one sign. Those that every start meets exactly are left out."""
+        sample, column, bound, promise = np.broadcast_arrays(sample, column, bound, promise)
+        push = self.band.high[sample, column] if sign > 0 else -self.band.low[sample, column]
+        free_room = bound - push - CLEARANCE * self.scale[column]
+        spread, signs = self.band.spread[sample, column], np.full(sample.size, float(sign))
+        found = Rows(sample, column, signs, bound, free_room, spread, promise)
+        furthest = np.append(self._start[1] if sign > 0 else -self._start[0], np.inf)
+        return found.where((sample > 0) | (bound < furthest[np.minimum(column, furthest.size - 1)]))
+
+    def of_face(self, face: Face, samples: Indices) -> Rows:
+        """The rows of one face."""
+        return self.rows(samples, face.row, face.sign, face.bound, TASK)
+
+    def of_inputs(self, deadline: int) -> Rows:
+        """After a whole formula's ``deadline`` the limits are only a wish."""
+        limits, samples, parts = self.request.limits, np.arange(self.response.steps.size), []
+        promise = np.where(samples < deadline, TASK, WISH) if self.whole else 2 + 2 * samples
+        for axis, movable in enumerate(self.response.scales.movable):
+            for sign, bound in (1, limits.upper[axis]), (-1, -limits.lower[axis]):
+                used = samples if movable and np.isfinite(bound) else samples[:0]
+                column = len(self.faces.directions) + axis
+                parts.append(self.rows(used, column, sign, bound, promise[used]))
+        return Rows.joined(parts)
+
+    def of_witness(self, witness: Witness) -> Rows:
+        """The rows of both corridors, and of the inputs."""
+        parts = [self.of_inputs(witness.deadline)]
+        for corridor in witness:
+            lower, upper = corridor.at(self.response.slots)
+            for sign, bounds in (1, upper), (-1, -lower):
+                sample, column = np.nonzero(np.isfinite(bounds))
+                promise = TASK if corridor is witness.task else 1 + 2 * sample
+                parts.append(self.rows(sample, column, sign, bounds[sample, column], promise))
+        return Rows.joined(parts)
+
+    def of_staying(self, witness: Witness) -> Rows:
+        """The wish to stay, after the task, in its corridor's last polytope."""
+        lower, upper = witness.task.at(witness.deadline)
+        later, parts = np.arange(witness.deadline + 1, self.response.steps.size), []
+        for sign, bounds in (1, upper), (-1, -lower):
+            grid = np.meshgrid(later, np.flatnonzero(np.isfinite(bounds)))
+            sample, column = (axis.ravel() for axis in grid)
+            parts.append(self.rows(sample, column, sign, bounds[column], WISH))
+        return Rows.joined(parts)
+
+    def affine(self, rows: Rows) -> tuple[Array, Array]:
+        """The rows' room is ``first + second @ parameters``."""
+        at = rows.sample, rows.column
+        room = rows.free_room - rows.sign * self.response.base[at]
+        return room, -rows.sign[:, None] * self.response.slope[at]
+
+    def room(self, rows: Rows, values: Array) -> Array:
+        """The rows' room, for a run with these values by sample and column."""
+        return rows.free_room - rows.sign * values[rows.sample, rows.column]
+
+    def risk(self, room: Array, spread: Array) -> Array:
+        """About the risk of each row."""
+        from scipy.special import ndtr
+
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            depth = np.nan_to_num(room / spread)
+            if self.request.distribution_free:
+                return 1 / (1 + np.maximum(depth, 0) ** 2)
+            return ndtr(-depth)
+
+    def steerable(self, rows: Rows) -> Rows:
+        """Without the rows that no parameter moves, and whose risk can be borne."""
+        risk = self.risk(self.room(rows, self.response.base), rows.spread)
+        borne = risk <= self.request.allowed_risk()
+        return rows.where(self.response.moves[rows.sample, rows.column] | ~borne)
+
+
+def generous_spreads(request: Request) -> float:
+    """So many standard deviations leave a row a small share of the allowed risk."""
+    from scipy.special import ndtri
+
+    if request.certain:
+        return 3.0  # of no spread: it only guides the choice of gains
+    if request.distribution_free:
+        return float(np.sqrt(20 / max(request.allowed_risk(), 1e-16)))
+    return float(-ndtri(max(request.allowed_risk(), 1e-16) / 300))

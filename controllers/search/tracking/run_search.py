@@ -1,0 +1,274 @@
+"""Design with no grid: lengthen the run until it fits, and tune the gains to what limits it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controllers.guarantees.request import Request
+from controllers.guarantees.tracking.corridor import Face, Faces
+from controllers.guarantees.tracking.tracking_plan import TrackingPlan, assess
+from controllers.logic.tasks import look_ahead, settles_in, split, waits
+from controllers.search.clock import Clock, OutOfTime
+from controllers.search.refusal import Outcome
+from relations import TrackingRelation
+from relations.linear.moments import require_room
+from transys import CertificationError
+from transys.support.validation import Array
+
+from .attempt import FAIR_SCORE, GOOD_SCORE, Attempt, Layout, Sketch
+from .lqg import Gains
+from .margins import Errors, Margins, Rows, generous_spreads
+from .scales import Scales
+
+MAX_STEPS = 5000
+_FIRST_STEPS, _LONGEST_DELAY, _GROWTH = 6, 40, 1.6
+_LONGEST_CYCLE = 1000
+_PROGRESS, _CHOICE_PROGRESS = 2e-3, 0.1  # in score, for which a longer run is worth trying
+_PATIENCE, _TOUR_PATIENCE = 2, 3  # lengths with no progress; more for several goals, or obstacles
+_SHORTEST_TOUR = 50
+_GAIN_ROUNDS, _FIRST_FACTOR = 7, 16.0
+
+
+class Result(NamedTuple):
+    """What came of a sketch. ``badness`` is the plan's risk, or above 1 if there is no plan."""
+
+    attempt: Attempt
+    sketch: Sketch
+    plan: TrackingPlan | None
+    badness: float
+    rows: Rows
+    blame: Array
+
+
+class RunSearch:
+    """The search for one request."""
+
+    def __init__(
+        self, request: Request, K: ArrayLike | None, L: ArrayLike | None, clock: Clock
+    ) -> None:
+        self.request, self.clock, self.formula = request, clock, split(request.parsed)
+        self.needed = look_ahead(request.parsed)
+        if self.needed > MAX_STEPS:
+            raise ValueError(
+                f"the formula's step bounds add up to {self.needed:,}, past the limit of "
+                f"{MAX_STEPS:,}"
+            )
+        require_room(2 * request.plant.state_dimension + len(request.plant.C))
+        self.faces = Faces(request.regions, len(request.plant.H))
+        self.scales = Scales(request, self.faces)
+        self.gains = Gains(request, self.scales, K, L, finite=not self.formula.lasting)
+        self._planning_gain = self.gains.planning_gain()
+        self.best: Result | None = None
+
+    def outcome(self) -> Outcome:
+        """The best plan that is found in time, and what limits it."""
+        timed_out = False
+        try:
+            self._search()
+        except OutOfTime:
+            timed_out = True
+        plan = None if self.best is None else self.best.plan
+        return Outcome(
+            plan,
+            None if plan is None else plan.relation,
+            "" if self._solved else self._limit(),
+            timed_out or self.clock.left <= 0,
+        )
+
+    @property
+    def _solved(self) -> bool:
+        return self.best is not None and self.best.badness <= self.request.allowed_risk()
+
+    def _search(self) -> None:
+        """The first gains are gentle. If noise is then in the way, better gains come before a
+        longer run; and with those, other lengths and faces may suit."""
+        weights = self.gains.first_weights(generous_spreads(self.request))
+        tunable = self.gains.own_K is None
+        self._lengthen(self._errors(weights), patient=not tunable)
+        if self._solved or self.best is None or not tunable:
+            return
+        before, layout = self.best.badness, self.best.attempt.layout
+        weights = self._tune(weights)
+        if self._solved:
+            return
+        fixed_length = len(list(self._lengths(cycling=False))) == 1
+        noise_decides = self.best.sketch.fit.score > -1 and not fixed_length
+        if self.best.badness < 0.8 * before or (noise_decides and not layout.unrolling.has_choices):
+            self._lengthen(self._errors(weights), patient=True)
+            self._tune(weights)
+
+    def _errors(self, weights: Array) -> Errors:
+        self.clock.stage("choosing gains")
+        K = self.gains.regulator(weights) if self.gains.own_K is None else self.gains.own_K
+        return Errors(self.request, self.faces, self.gains.filtered, K)
+
+    def _lengthen(self, errors: Errors, *, patient: bool) -> None:
+        """Try runs that come to rest, and then, if a term may need that, runs that cycle."""
+        self._climb(errors, cycling=False, patient=patient)
+        if not self._solved and not all(settles_in(term) for term in self.formula.lasting):
+            self._climb(errors, cycling=True, patient=patient)
+
+    def _lengths(self, cycling: bool) -> Iterator[int]:
+        """The times to allow for goals with no deadline, for settling, or for a cycle."""
+        lasting = self.formula.lasting
+        if not lasting and not waits(self.formula.task):
+            yield self.needed
+            return
+        # An input may take as many steps to show as there are states.
+        length = max(_FIRST_STEPS, min(self.request.plant.state_dimension, _LONGEST_DELAY))
+        if not cycling and not any(waits(term) for term in lasting):
+            length = max(length, self.needed)
+        while length < (_LONGEST_CYCLE if cycling else MAX_STEPS):
+            yield length
+            length = int(length * _GROWTH)
+        yield _LONGEST_CYCLE if cycling else MAX_STEPS
+
+    def _climb(self, errors: Errors, *, cycling: bool, patient: bool) -> None:
+        """Longer and longer runs, until one fits with comfort, or length no longer helps."""
+        score, gain, stalls = -np.inf, np.inf, 0
+        for length in self._lengths(cycling):
+            self.clock.stage(f"planning a {'cycle' if cycling else 'run'} of {length:,} steps")
+            lead_in = length // 3 if cycling and not waits(self.formula.task) else length
+            layout = Layout(
+                self.request,
+                self.faces,
+                self.scales,
+                self._planning_gain,
+                deadline=max(lead_in, self.needed),
+                settled=lead_in,
+                period=length if cycling else 1,
+            )
+            attempt = Attempt(layout, errors, self.clock)
+            choices = layout.unrolling.has_choices
+            # How near a tour of several goals comes says little while it is far too short.
+            touring = choices and (cycling or waits(self.formula.task))
+            too_early = touring and length < _SHORTEST_TOUR
+            sketch = attempt.sketch(near_miss=not too_early)
+            found = -np.inf if sketch is None else sketch.progress
+            gain, previous = (found - score if found > score + 1e-9 else 0.0), gain
+            if self._solved and gain < 10 * _PROGRESS:
+                return
+            if sketch is not None and (gain > 0 or found > -1 or self.best is None):
+                self._consider(attempt, sketch)
+            comfortable = found >= (FAIR_SCORE if choices else GOOD_SCORE)
+            if self._solved and (comfortable or length == self.needed):
+                return
+
+            if score > -1 and (choices or not patient):
+                # Only noise is in the way. Choices make the score wander, and cost the most.
+                stalled, patience = gain < _CHOICE_PROGRESS, 1
+            else:
+                stalled = not too_early and (gain == 0 or gain < min(_PROGRESS, previous))
+                patience = _TOUR_PATIENCE if touring or found == -1 else _PATIENCE
+            stalls, score = stalls + 1 if stalled else 0, max(score, found)
+            if stalls >= patience:
+                return
+
+    def _consider(self, attempt: Attempt, sketch: Sketch) -> bool:
+        """Polish a sketch, and have the trusted code assess it. Returns whether it is the best."""
+        fit, margins = sketch.fit, attempt.margins
+        exposure = _error_sizes(margins)[fit.rows.sample, fit.rows.column]
+        result = Result(
+            attempt, sketch, None, 2 - fit.score, fit.rows, fit.blame * (exposure + 1e-9)
+        )
+        if fit.score > -1 and (draft := attempt.polished(sketch)):
+            self.clock.stage("checking a run")
+            run = attempt.layout.response.run(draft.parameters)
+            relation = TrackingRelation(run, self.gains.filtered, margins.K)
+            with contextlib.suppress(CertificationError):
+                risks = assess(self.request, relation, draft.witness)
+                plan = TrackingPlan(self.request, relation, draft.witness, risks)
+                if (risk := max(plan.risk, plan.input_risk)) < 1:
+                    sketch = sketch._replace(witness=draft.witness)
+                    result = Result(attempt, sketch, plan, risk, draft.rows, draft.blame)
+        solves = result.badness <= self.request.allowed_risk()
+        if better := self.best is None or solves or result.badness < self.best.badness:
+            self.best = result
+        return better
+
+    def _tune(self, weights: Array) -> Array:
+        """Move the LQ weights towards the columns that are to blame.
+
+        An LQ gain minimises a weighted sum of variances. So it is the best gain for a run when each
+        column's share of that sum is its share of the blame.
+        """
+        factor = _FIRST_FACTOR
+        for _ in range(_GAIN_ROUNDS):
+            assert self.best is not None
+            best, margins = self.best, self.best.attempt.margins
+            blame = np.bincount(best.rows.column, best.blame, weights.size)
+            cost = weights * np.mean(_error_sizes(margins)[: margins.response.prefix] ** 2, axis=0)
+            if self._solved or blame.sum() < 1e-3 or not cost.any():
+                break
+            ratio = (blame / blame.sum() + 1e-9) / (cost / cost.sum() + 1e-9)
+            trial = weights * np.clip(ratio, 1 / factor, factor)
+            trial = np.clip(trial / trial.max(), 1e-10, None)
+            improved = False
+            with contextlib.suppress(CertificationError):
+                attempt = Attempt(best.attempt.layout, self._errors(trial), self.clock)
+                sketch = attempt.fitted(best.sketch.witness)
+                improved = sketch is not None and self._consider(attempt, sketch)
+            if not improved:
+                factor = np.sqrt(min(factor, max(ratio.max(), 1 / ratio.min())))
+                if factor < 1.3:
+                    break
+                continue
+            weights = trial
+            if self.best.badness > (1 - _PROGRESS) * best.badness:
+                break
+        return weights
+
+    def _limit(self) -> str:
+        """The row that is most to blame, in words."""
+        if self.best is None:
+            return "no nominal run was found that keeps the inputs in range and the formula's steps"
+        rows, margins = self.best.rows, self.best.attempt.margins
+        blame = self.best.blame if self.best.plan else self.best.sketch.fit.blame
+        if not blame.any():
+            return "the run's error between the steps that the search looks at"
+        outputs = len(self.faces.directions)
+        shares = np.bincount(rows.column, blame)
+        of_faces = (rows.column < outputs) & (blame > 0)
+        if not self.best.plan and of_faces.any():  # duals of the two kinds are not comparable
+            worst = [of_faces, (rows.column >= outputs) & (blame > 0)]
+        else:
+            order = np.argsort(-shares)[:2]
+            worst = [
+                rows.column == column for column in order if shares[column] > 0.2 * shares.max()
+            ]
+        return ", with ".join(
+            self._row_in_words(margins, rows, int(np.argmax(blame * among)))
+            for among in worst
+            if among.any()
+        )
+
+    def _row_in_words(self, margins: Margins, rows: Rows, row: int) -> str:
+        response, (sample, column, sign, bound) = (
+            margins.response,
+            (field[row] for field in rows[:4]),
+        )
+        when = f"at step {response.steps[sample]}"
+        if response.steps[sample] >= response.prefix + response.period:
+            when = "in the long run"
+        axis = column - len(self.faces.directions)
+        if axis < 0:
+            what = self.faces.describe(Face(int(column), int(sign), float(bound)))
+        else:
+            side = "upper" if sign > 0 else "lower"
+            what = f"the {side} limit {sign * bound + 0.0:g} of input {axis}"
+        band = margins.band
+        if self.request.certain:
+            size = max(-band.low[sample, column], band.high[sample, column])
+            return f"{what} {when} (error up to {size:.3g})"
+        return f"{what} {when} (standard deviation {band.spread[sample, column]:.3g})"
+
+
+def _error_sizes(margins: Margins) -> Array:
+    """By sample and column, the generous margin for the error, as a share of the column's scale."""
+    band = margins.band
+    return (margins.spreads * band.spread + np.maximum(-band.low, band.high)) / margins.scale

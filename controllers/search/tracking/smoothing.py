@@ -1,0 +1,249 @@
+"""With the faces fixed, make a run smooth, and share the allowed risk out among them.
+
+Both are least-squares problems under linear inequalities, which Lawson and Hanson reduce to
+non-negative least squares.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.guarantees.tracking.witness import Witness
+from transys.support.validation import Array
+
+from .margins import WISH, Margins, Rows
+
+# Weights against 1 for the squared changes of the inputs, each divided by the prefix's length.
+_TAIL_WEIGHT, _CLOSING_WEIGHT = 3.0, 1e8  # on what is left to do after the prefix
+_PRICE_OF_CLOSING = 1.5  # a run that is at rest by then may be so many times as rough
+_STRAYING_WEIGHT = 0.3  # on outputs other than those at rest, after a whole formula's deadline
+_CENTRE_WEIGHT = 1.0  # on resting off the middle of a region
+_DETOUR_WEIGHT = 0.3  # on inputs other than those at rest, all together
+_IDLE_WEIGHT = 1e-4  # on inputs at rest other than the least
+_NORM = 8  # the greatest of several promises' risks is smoothed to this norm of them
+_QUIET = 1e-3  # a margin below this share of its scale is kept whole, and not traded
+_NEWTON_STEPS = 12
+
+
+class Squares(NamedTuple):
+    """The cost ``||matrix @ parameters + offset||^2 + rest``; the matrix is upper triangular."""
+
+    matrix: Array
+    offset: Array
+    rest: float = 0.0
+
+    @classmethod
+    def of(cls, matrix: Array, offset: Array) -> Squares:
+        """The same cost, from a tall matrix."""
+        factor, size = _triangle(np.c_[matrix, offset]), matrix.shape[1]
+        return cls(factor[:size, :-1], factor[:size, -1], float(np.sum(factor[size:, -1] ** 2)))
+
+    def at(self, parameters: Array) -> float:
+        return float(np.sum((self.matrix @ parameters + self.offset) ** 2)) + self.rest
+
+    def least(self, room: Array, slope: Array) -> Array | None:
+        """The parameters of least cost with ``room + slope @ parameters >= 0``, if any."""
+        from scipy.linalg import solve_triangular
+        from scipy.optimize import nnls
+
+        if not self.offset.size:
+            return self.offset if (room >= 0).all() else None
+        # With x = matrix @ parameters + offset, this is the shortest x with normals' x >= needs.
+        normals = solve_triangular(self.matrix, slope.T, trans="T")
+        lengths = np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
+        needs = (self.offset @ normals - room) / lengths
+        x = np.zeros(self.offset.size)
+        if (size := needs.max(initial=0)) > 0:
+            system = np.vstack([normals / lengths, np.maximum(needs / size, -1e6)])
+            target = np.append(x, 1)
+            try:
+                weights, miss = nnls(system, target, maxiter=20 * len(system))
+            except (RuntimeError, ValueError):
+                return None
+            if miss < 1e-6:
+                return None
+            residual = system @ weights - target
+            x = -residual[:-1] / residual[-1] * size
+        parameters = solve_triangular(self.matrix, x - self.offset)
+        return parameters if (room + slope @ parameters >= -1e-6).all() else None
+
+
+def _triangle(matrix: Array) -> Array:
+    """The R of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def roughness(margins: Margins, witness: Witness, tail_weight: float = _TAIL_WEIGHT) -> Squares:
+    """What an engineer dislikes in a run: changing inputs, and not coming to rest in the middle."""
+    response, limits = margins.response, margins.request.limits
+    prefix, period, outputs = response.prefix, response.period, len(margins.faces.directions)
+    values = (
+        np.concatenate([response.slope, response.base[..., None]], axis=2) / margins.scale[:, None]
+    )
+    u, orbit = values[:, outputs:], values[-period:]
+    constant = np.eye(values.shape[2])[-1]
+
+    level = u[-period:].mean(axis=0)
+    idle = np.clip(0, limits.lower, limits.upper) / margins.scale[outputs:]
+    terms = [
+        np.diff(u[: prefix + period], axis=0),
+        u[-period:] - np.roll(u[-period:], 1, axis=0),
+        (u[: prefix + period] - level) * np.sqrt(_DETOUR_WEIGHT) / prefix,
+        (level - np.outer(idle, constant)) * np.sqrt(_IDLE_WEIGHT / prefix),
+    ]
+    tail = values[prefix:-period] - orbit[response.slots[prefix:-period] - prefix]
+    terms.append(tail[response.coarse[prefix:-period]] * np.sqrt(tail_weight / prefix))
+    if margins.whole:
+        straying = values[witness.deadline : prefix, :outputs] - orbit[:1, :outputs]
+        terms.append(straying * np.sqrt(_STRAYING_WEIGHT) / prefix)
+
+    slots = np.arange(prefix, prefix + period)
+    lower, upper = (
+        witness.task.at(np.full(period, witness.deadline))
+        if margins.whole
+        else witness.lasting.at(slots)
+    )
+    phase, row = np.nonzero(np.isfinite(upper - lower) & (upper > lower))
+    middle, half = (upper[phase, row] + lower[phase, row]) / 2, (upper - lower)[phase, row] / 2
+    off_centre = orbit[phase, row] * margins.scale[row, None] - np.outer(middle, constant)
+    terms.append(off_centre / half[:, None] * np.sqrt(_CENTRE_WEIGHT / prefix / period))
+
+    stacked = np.vstack([term.reshape(-1, constant.size) for term in terms])
+    ridge = (
+        1e-9 * np.linalg.norm(stacked[:, :-1], axis=0).max(initial=0) * np.eye(constant.size)[:-1]
+    )
+    stacked = np.vstack([stacked, ridge])
+    return Squares.of(stacked[:, :-1], stacked[:, -1])
+
+
+def smoothest(
+    margins: Margins, witness: Witness, cost: Squares, rows: Rows, comfort: float
+) -> Array | None:
+    """The smoothest run that leaves each row its generous margin, and that share of its scale.
+
+    If it costs little, the run is at rest, or on its cycle, by the end of the prefix.
+    """
+    rows = margins.steerable(rows)
+    (room, slope), scale = margins.affine(rows), margins.scale[rows.column]
+    demands = (room - margins.spreads * rows.spread) / scale - comfort, slope / scale[:, None]
+    if (smooth := cost.least(*demands)) is None:
+        return None
+    closed = roughness(margins, witness, _CLOSING_WEIGHT).least(*demands)
+    if closed is not None and cost.at(closed) <= _PRICE_OF_CLOSING * cost.at(smooth):
+        return closed
+    return smooth
+
+
+class RiskSharing:
+    """Newton's method on the greatest risk of any promise, which is convex in the tails.
+
+    Each step keeps some room in every row. Smoothness is traded in only as far as needed.
+    """
+
+    def __init__(self, margins: Margins, cost: Squares, rows: Rows) -> None:
+        self.margins, self.cost, self.rows = margins, cost, rows
+        scale = margins.scale[rows.column]
+        self.room, self.slope = margins.affine(rows)
+        self.room, self.slope = self.room / scale, self.slope / scale[:, None]
+        self.spread = rows.spread / scale
+        self.moves = margins.response.moves[rows.sample, rows.column]
+        generous = margins.spreads * self.spread
+        self.traded = (rows.promise != WISH) & (generous > _QUIET)
+        self.least_room = np.where(generous > _QUIET, 0.5 * self.spread, generous)
+        self.promise = np.unique(rows.promise, return_inverse=True)[1]
+
+    def risks(self, parameters: Array) -> tuple[Array, Array]:
+        """The risk of each row, and of each promise."""
+        risk = self.margins.risk(self.room + self.slope @ parameters, self.spread) * self.traded
+        return risk, np.bincount(self.promise, risk, 1) + 1e-300
+
+    def share(self, allowed: float) -> Array | None:
+        """The smoothest run found with no promise riskier than that, or else the safest."""
+        moves = self.moves
+        found = self.cost.least((self.room - self.least_room)[moves], self.slope[moves])
+        if found is None:
+            return None
+        price = 1 / max(self.cost.at(found), 1e-3 / self.margins.response.prefix)
+        for _ in range(6):
+            before = self.risks(found)[1].max()
+            found, price = self._minimise(found, price), price / 10
+            worst = self.risks(found)[1].max()
+            if worst <= allowed or (worst > 0.998 * before and price * self.cost.at(found) < 1e-2):
+                break
+        return found
+
+    def blame(self, parameters: Array) -> Array:
+        """How much the greatest risk would fall if each row's spread fell by a small share."""
+        weight, slope, _ = self._derivatives(parameters)
+        return weight * slope * np.maximum(self.room + self.slope @ parameters, 0)
+
+    def _objective(self, parameters: Array, price: float) -> float:
+        totals = self.risks(parameters)[1]
+        norm = totals.max() * np.sum((totals / totals.max()) ** _NORM) ** (1 / _NORM)
+        return float(np.log(norm) + price * self.cost.at(parameters))
+
+    def _derivatives(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """By row: the objective's slope in its risk; and the risk's fall and curvature in room."""
+        _, totals = self.risks(parameters)
+        powers = (totals / totals.max()) ** _NORM
+        weight = (powers / powers.sum() / totals)[self.promise] * self.traded
+        spread = np.where(self.traded, self.spread, 1)
+        depth = np.maximum((self.room + self.slope @ parameters) / spread, 0)
+        if self.margins.request.distribution_free:
+            fall, bend = 2 * depth / (1 + depth**2) ** 2, 6 * depth**2 / (1 + depth**2) ** 3
+        else:
+            fall = np.exp(-(depth**2) / 2) / np.sqrt(2 * np.pi)
+            bend = depth * fall
+        return weight, fall / spread, bend / spread**2
+
+    def _minimise(self, parameters: Array, price: float) -> Array:
+        value, moves = self._objective(parameters, price), self.moves
+        for _ in range(_NEWTON_STEPS):
+            target = self._model(parameters, price).least(
+                (self.room - self.least_room)[moves], self.slope[moves]
+            )
+            if target is None:
+                break
+            trials = [
+                parameters + share * (target - parameters) for share in (4, 2, 1, 0.5, 0.2, 0.05)
+            ]
+            trials = [
+                t
+                for t in trials
+                if ((self.room + self.slope @ t - self.least_room)[moves] >= -1e-6).all()
+            ]
+            values = [self._objective(trial, price) for trial in trials]
+            if (gain := value - min(values, default=value)) <= 0:
+                break
+            parameters, value = trials[int(np.argmin(values))], min(values)
+            if gain < 1e-3:
+                break
+        return parameters
+
+    def _model(self, parameters: Array, price: float) -> Squares:
+        """A convex quadratic with the objective's slope there, and most of its curvature."""
+        from scipy.linalg import solve_triangular
+
+        weight, fall, bend = self._derivatives(parameters)
+        pull, curvature = weight * fall, weight * bend
+        matters = curvature > 1e-9 * curvature.max(initial=0)
+        slope, promise = self.slope[matters], self.promise[matters]
+        # The slopes of the promises' shares, about their mean, give the curvature of the norm.
+        shares = np.bincount(self.promise, weight * self.risks(parameters)[0], 1)
+        pulls = np.zeros((shares.size, parameters.size))
+        np.add.at(pulls, promise, pull[matters, None] * slope)
+        live = shares > 1e-9
+        spread = pulls[live] / shares[live, None] - pulls.sum(axis=0)
+        factors = [
+            np.sqrt(curvature[matters] / 2)[:, None] * slope,
+            np.sqrt((_NORM - 1) * shares[live] / 2)[:, None] * spread,
+            np.sqrt(price) * self.cost.matrix,
+        ]
+        matrix = _triangle(np.vstack(factors))
+        rough = self.cost.matrix.T @ (self.cost.matrix @ parameters + self.cost.offset)
+        gradient = 2 * price * rough - pull @ self.slope
+        return Squares(
+            matrix, solve_triangular(matrix, gradient / 2, trans="T") - matrix @ parameters
+        )

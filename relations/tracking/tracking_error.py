@@ -1,0 +1,268 @@
+"""How far a plant strays from a nominal run that it tracks, at every step.
+
+The interface is u = u_bar + K (x_bar - corrected). The error e = (x_hat - x_bar, x - x_hat, E w2)
+obeys e' = A(t) e + G w + (residual(t), 0, 0), where w is this step's w1 and the next step's w2 ::
+
+    A(t) = [[A - BK, (L - BKM) C, L - BKM],        G = [[0, 0],
+            [0,      A - LC,      -L     ],             [F, 0],
+            [0,      0,           0      ]]             [0, E]]
+
+    z - z_bar = [H, H, 0] e            u - u_bar = -K [I, MC, M] e
+
+The residual is by how much the stored run misses the dynamics. The error is split in two. Its
+*drift* is a computed sequence that answers to the start's centre, the noise's centre and the
+residuals, and ends in a loop. The *rest* has mean zero, but for a box of starts, bounded noise, and
+the small *defect* by which the drift itself misses the recursion. ``Enclosure`` bounds the rest
+while the gains vary, and ``Moments`` from then on.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relations.linear.error_system import rounding_unit, start_parts
+from relations.linear.moments import (
+    MAX_STEPS,
+    SAFE,
+    UNDERFLOW,
+    ErrorStep,
+    Moments,
+    Profile,
+    require_room,
+    rounded_outward,
+)
+from transys import Box, CertificationError
+from transys.filtered import FilteredPlant
+from transys.support.validation import Array, matrix
+from transys.support.values import Immutable
+
+from .enclosure import Enclosure, View
+from .nominal_run import NominalRun, position
+
+_SHORT_WORK, _MAX_WORK = 1e9, 2e11  # multiplications in stepping an enclosure through all steps
+_MAX_DRIFT_NUMBERS = 20_000_000
+_CLOSED = 1e-11  # the drift's loop closes when it misses by this share of the drift's peak
+
+
+class Band(NamedTuple):
+    """By step and column: a number from ``low`` to ``high``, plus a variable of mean zero whose
+    standard deviation is from ``least_spread`` to ``spread``."""
+
+    low: Array
+    high: Array
+    spread: Array
+    least_spread: Array
+
+
+class Deviation(NamedTuple):
+    """``outputs`` is ``weights @ (z - z_bar)``, and ``inputs`` is u - u_bar. ``change`` bounds the
+    standard deviation of how ``outputs`` changes in the coming step.
+
+    After their last step the arrays go on at the step ``loop``; if that is ``None``, they say
+    nothing of later steps.
+    """
+
+    outputs: Band
+    inputs: Band
+    change: Array
+    loop: int | None
+
+
+class TrackingError(Immutable):
+    """The error of ``filtered`` under the gain ``K``. ``noise`` is a box that holds (w1, w2)."""
+
+    def __init__(self, filtered: FilteredPlant, K: ArrayLike, noise: Box | None = None) -> None:
+        self.filtered, self.plant, self.noise = filtered, filtered.plant, noise
+        plant, (n, m) = self.plant, self.plant.B.shape
+        self.K, self.size = matrix("K", K, m, n), 2 * n + len(plant.C)
+        require_room(self.size)
+        self.unit = 2 * rounding_unit(plant, self.size)  # BKMC has a factor more than the paper's
+        self.certain = noise is not None or not (plant.noisy or start_parts(plant.initial)[2].any())
+        self.G = np.zeros((self.size, plant.F.shape[1] + plant.E.shape[1]))
+        self.G[n : 2 * n, : plant.F.shape[1]] = plant.F
+        self.G[2 * n :, plant.F.shape[1] :] = plant.E
+
+    def matrices(self, time: int) -> tuple[View, View]:
+        """A(t), and the view that gives u - u_bar; each with the sizes of its entries' terms."""
+        return self._steady if time >= self.filtered.steady_from else self._matrices(time)
+
+    @cached_property
+    def _steady(self) -> tuple[View, View]:
+        return self._matrices(self.filtered.steady_from)
+
+    def _matrices(self, time: int) -> tuple[View, View]:
+        given = self.plant.A, self.plant.B, self.plant.C, self.K, *self.filtered.gains(time)
+        A, D = _blocks(*given, sign=-1)
+        size_A, size_D = _blocks(*map(abs, given), sign=1)
+        return View(A, size_A), View(D, size_D)
+
+    @cached_property
+    def instability(self) -> str | None:
+        """Why the error does not decay, if it does not."""
+        A, n = self._steady[0].rows, self.plant.state_dimension
+        for name, block in ("A - BK", A[:n, :n]), ("A - LC", A[n : 2 * n, n : 2 * n]):
+            if not (radius := abs(np.linalg.eigvals(block)).max()) < 1:
+                return f"{name} is not stable (spectral radius {radius:.6g})"
+        return None
+
+    def deviation(self, run: NominalRun, weights: Array, steps: int | None = None) -> Deviation:
+        """The bounds at every step, or at least at the first ``steps``.
+
+        For every step the error must decay; otherwise ``CertificationError``.
+        """
+        if steps is not None and (self.instability or self._work(steps) <= _SHORT_WORK):
+            return self._first_steps(run, weights, steps)
+        if self.instability:
+            raise CertificationError(f"{self.instability}, so the deviation does not decay")
+        return self._all_steps(run, weights)
+
+    def _work(self, steps: int) -> float:
+        generators = 0 if self.noise is None else steps * self.G.shape[1] / 2
+        return steps * self.size**2 * (4 * self.size + generators)
+
+    def _first_steps(self, run: NominalRun, weights: Array, steps: int) -> Deviation:
+        if self._work(steps) > _MAX_WORK:
+            raise ValueError(
+                f"{self.instability}, so its error must be followed through all {steps:,} steps; "
+                f"that takes {self._work(steps):.1e} multiplications, past the limit of "
+                f"{_MAX_WORK:.0e}"
+            )
+        with np.errstate(over="ignore", invalid="ignore"):
+            drift, defect, _ = self.drift(run, steps)
+            early, _ = self._early(weights, defect, steps)
+        if not (np.isfinite(early).all() and np.isfinite(drift).all()):
+            raise CertificationError(f"{self.instability}, and the error overflows")
+        return self._joined(weights, drift, early, None)
+
+    def _all_steps(self, run: NominalRun, weights: Array) -> Deviation:
+        drift, defect, loop = self.drift(run)
+        early, enclosure = self._early(weights, defect, self.filtered.steady_from)
+        noise = None if self.noise is None else Box(-self.noise.radius, self.noise.radius)
+        moments = Moments(self._step(enclosure.time, defect), enclosure.as_start(), noise)
+        late = moments.profile(*self._views(enclosure.time, weights))
+        rest = np.concatenate([early, _about_zero(late)], axis=1)
+        # The last entry of the rest holds for ever, so both parts repeat from the later start.
+        joint_loop = max(loop, rest.shape[1] - 1)
+        steps = np.arange(joint_loop + run.period)
+        drift = drift[position(steps, len(drift), loop)]
+        rest = rest[:, np.minimum(steps, rest.shape[1] - 1)]
+        return self._joined(weights, drift, rest, joint_loop)
+
+    def drift(self, run: NominalRun, steps: int | None = None) -> tuple[Array, Array, int]:
+        """The drift at each step, a bound on its defect at every step, and where its loop starts.
+
+        With ``steps`` it has that many steps, and no loop.
+        """
+        plant, n = self.plant, self.plant.state_dimension
+        residuals, round_off = run.residuals(self.unit)
+        centre = np.zeros(self.G.shape[1]) if self.noise is None else self.noise.centre
+        push, estimate = self.G @ centre, self.filtered.estimate
+        start = [estimate - run.x[0], start_parts(plant.initial)[0] - estimate, push[2 * n :]]
+        values, size_A = [np.concatenate(start)], self.matrices(0)[0].size
+        peak, gap, loop = abs(values[0]), np.zeros(self.size), 0
+        earliest = max(run.loop, self.filtered.steady_from)
+        latest = max(earliest, min(MAX_STEPS, _MAX_DRIFT_NUMBERS // self.size))
+        negligible = np.concatenate([round_off, round_off, abs(plant.C) @ round_off])
+        nodes = run.node(np.arange(steps or latest + 2 * run.period)).tolist()
+        for time, node in enumerate(nodes):
+            A = self.matrices(time)[0]
+            if time <= self.filtered.steady_from:
+                size_A = np.maximum(size_A, A.size)
+            following = A.rows @ values[-1] + push
+            following[:n] += residuals[node]
+            peak, loop = np.maximum(peak, abs(following)), time + 1 - run.period
+            if steps is None and loop >= earliest:
+                miss = abs(following - values[loop])
+                if loop >= latest or (miss <= _CLOSED * peak + negligible).all():
+                    gap = miss
+                    break
+            values.append(following)
+
+        defect = gap * SAFE + self.unit * (size_A @ peak + peak)
+        defect[:n] += round_off + self.unit * abs(residuals).max(axis=0)
+        if self.noise is not None:
+            defect += self.unit * abs(self.G) @ (abs(centre) + self.noise.radius)
+        return np.array(values[:steps]), defect, loop
+
+    def _step(self, time: int, defect: Array) -> ErrorStep:
+        A = self.matrices(time)[0]
+        return ErrorStep(A.rows, self.G, A.size, abs(self.G), self.unit, defect)
+
+    def _output_view(self, weights: Array) -> View:
+        H, none = self.plant.H, np.zeros((len(weights), len(self.plant.C)))
+        rows, size = weights @ H, abs(weights) @ abs(H)
+        return View(np.hstack([rows, rows, none]), np.hstack([size, size, none]))
+
+    def _views(self, time: int, weights: Array) -> View:
+        """The outputs, the inputs, and the part of the outputs' change that e decides."""
+        z, (A, u) = self._output_view(weights), self.matrices(time)
+        return View(
+            np.vstack([z.rows, u.rows, z.rows @ A.rows - z.rows]),
+            np.vstack([z.size, u.size, 2 * (z.size @ A.size + z.size)]),
+        )
+
+    def initial_enclosure(self, defect: Array) -> Enclosure:
+        """The rest at step 0, which the start and the first w2 make."""
+        plant, n = self.plant, self.plant.state_dimension
+        _, radius, start_covariance = start_parts(plant.initial)
+        J = (np.eye(self.size, n, -n) * radius)[:, radius > 0]
+        covariance = np.zeros((self.size, self.size))
+        covariance[n : 2 * n, n : 2 * n] = start_covariance
+        sensor = self.G[:, plant.F.shape[1] :]
+        if self.noise is None:
+            covariance += sensor @ sensor.T
+        else:
+            J = np.hstack([J, sensor * self.noise.radius[plant.F.shape[1] :]])
+        return Enclosure.initial(J, covariance, defect, self.unit)
+
+    def _early(self, weights: Array, defect: Array, steps: int) -> tuple[Array, Enclosure]:
+        """The radius and the spreads of the rest at the first steps, and its enclosure after."""
+        enclosure = self.initial_enclosure(defect)
+        radius = None if self.noise is None else self.noise.radius
+        seen = np.empty((3, steps, 2 * len(weights) + len(self.K)))
+        for time in range(steps):
+            if time <= self.filtered.steady_from:
+                views, step = self._views(time, weights), self._step(time, defect)
+            seen[:, time] = enclosure.seen(views, self.unit)
+            enclosure = enclosure.stepped(step, radius)
+        return seen, enclosure
+
+    def _joined(self, weights: Array, drift: Array, rest: Array, loop: int | None) -> Deviation:
+        """The sum of the drift and the rest."""
+        columns = len(weights) + len(self.K)
+        mean, size = np.empty((2, len(drift), columns))
+        for time in range(min(self.filtered.steady_from + 1, len(drift))):
+            at = slice(time, None if time == self.filtered.steady_from else time + 1)
+            views = self._views(time, weights)
+            mean[at] = drift[at] @ views.rows[:columns].T
+            size[at] = abs(drift[at]) @ views.size[:columns].T
+        radius, spread, least = rest[:, :, :columns]
+        both = rounded_outward(mean, radius + self.unit * size, spread, least, certain=self.certain)
+        z, fresh = self._output_view(weights), abs(self.G)
+        noise = np.linalg.norm(abs(z.rows @ self.G) + self.unit * z.size @ fresh, axis=1)
+        return Deviation(
+            outputs=Band(*(side[:, : len(weights)] for side in both[1:])),
+            inputs=Band(*(side[:, len(weights) :] for side in both[1:])),
+            change=np.hypot(rest[1, :, columns:], noise) * SAFE + UNDERFLOW,
+            loop=loop,
+        )
+
+
+def _blocks(
+    A: Array, B: Array, C: Array, K: Array, M: Array, L: Array, *, sign: int
+) -> tuple[Array, Array]:
+    """A(t) and the view of u - u_bar for ``sign=-1``. With 1, every term is added."""
+    n, p = L.shape
+    through = L + sign * B @ (K @ M)
+    step = np.zeros((2 * n + p, 2 * n + p))
+    step[:n] = np.hstack([A + sign * B @ K, through @ C, through])
+    step[n : 2 * n, n:] = np.hstack([A + sign * L @ C, sign * L])
+    return step, sign * np.hstack([K, K @ M @ C, K @ M])
+
+
+def _about_zero(profile: Profile) -> Array:
+    return np.array([np.maximum(-profile.low, profile.high), profile.spread, profile.least_spread])

@@ -1,0 +1,221 @@
+import _thread
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+import published
+from controllers import design, kalman_gain, lq_gain, simulate
+from oracles import clipped_runs, finite_truth, words_of
+from transys import Box, CertificationError, Gaussian, Grid, LTISystem, Unrealizable
+
+ROOM = LTISystem(0.9, 0.1, F=0.05, E=0.05)
+REGIONS = {"warm": Box(20.5, 21), "cool": Box(18, 18.6), "far": Box(40, 41), "ok": Box(15, 23)}
+
+
+def room(formula="F G warm", plant=ROOM, **options):
+    return design(plant, formula, REGIONS, **{"inputs": Box(10, 30), "initial": 16} | options)
+
+
+def quiet(rng, shape):
+    return np.zeros(shape)
+
+
+@pytest.mark.parametrize("name", list(published.PROBLEMS)[:-3])
+def test_published_plants_reach_their_confidence(name):
+    problem = published.rod(40) if name == "rod" else published.PROBLEMS[name]()
+    result, runs = design(**problem), 1000
+    promise = result.guarantee
+    assert min(promise.probability, promise.input_probability) >= problem["confidence"]
+    assert result.verify().proved and result.validate(runs)
+    if promise.whole and promise.settling_time <= 70:
+        z, _ = clipped_runs(result, runs, promise.settling_time + 1, np.random.default_rng(0))
+        met = finite_truth(result.request.parsed, words_of(result, z))
+        assert met.sum() >= binom.ppf(1e-6, runs, promise.probability)
+
+
+def test_units_do_not_matter():
+    problem = published.PROBLEMS["cart_pole"]()
+    plant, S = problem["plant"], np.diag([1e4, 1e-3, 1e5, 1e-4])
+    back = np.linalg.inv(S)
+    other = LTISystem(
+        S @ plant.A @ back,
+        S @ plant.B / 1e5,
+        C=plant.C @ back,
+        H=plant.H @ back,
+        F=S @ plant.F,
+        E=plant.E,
+    )
+    ours, theirs = design(**problem), design(**problem | {"plant": other, "inputs": Box(-1e6, 1e6)})
+    assert ours.guarantee.settling_time == theirs.guarantee.settling_time
+    u, scaled = (simulate(result.controller, 40, noise=quiet).u for result in (ours, theirs))
+    assert np.allclose(u, scaled / 1e5, atol=0.3)
+
+
+@pytest.mark.parametrize("name", ["motor", "cart_pole", "either_or"])
+def test_inputs_are_constant_at_rest_and_chatter_no_more_than_lqgs(name):
+    result = design(**published.PROBLEMS[name]())
+    plant, time = result.request.plant, 3 * result.guarantee.settling_time + 60
+    assert (
+        np.ptp(simulate(result.controller, time + 50, noise=quiet).u[0, time:], axis=0).max() < 1e-6
+    )
+    # Bryson's rule: each input and output over its range.
+    regions, limits = result.request.regions, result.request.limits
+    width = np.min([region.radius for region in regions.values()], axis=0)
+    K = lq_gain(plant.replace(H=plant.H / width[:, None]), np.diag(1 / limits.radius))
+    lqg = design(**published.PROBLEMS[name]() | {"K": K, "confidence": 0.5})
+    ours, theirs = (
+        np.diff(simulate(each.controller, time + 200, runs=20).u[:, time:], axis=1).std()
+        for each in (result, lqg)
+    )
+    assert ours <= theirs
+
+
+def test_an_unstable_plant_is_held_after_its_task():
+    problem = published.PROBLEMS["cart_pole"]() | {"formula": "F[0:20] there"}
+    result = design(**problem)
+    z = simulate(result.controller, 1000, runs=20).z
+    assert result.guarantee.whole and problem["regions"]["there"].contains(z[:, 100:]).mean() > 0.99
+
+
+def test_the_input_uses_the_present_measurement():
+    controller = room(plant=ROOM.replace(E=None)).controller
+    first = controller.step([16.0])
+    controller.reset()
+    assert controller.step([16.1]) - first == pytest.approx(-0.1 * controller.relation.K.item())
+
+
+def test_a_users_gains_are_kept():
+    relation = room(K=5, L=0.45).relation
+    assert (relation.K.item(), relation.L.item(), relation.M.item()) == (
+        5,
+        0.45,
+        pytest.approx(0.5),
+    )
+    assert np.array_equal(
+        room(L=kalman_gain(ROOM), initial=Box(15, 17)).relation.concrete.L, [kalman_gain(ROOM)]
+    )
+    blind = room(plant=ROOM.replace(F=0.02), K=0, L=0)
+    assert not blind.relation.M.any() and "u(t + 1)" in str(blind)
+    with pytest.raises(CertificationError, match="A - BK is not stable"):
+        room(K=-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"inputs": Box(-np.inf, np.inf)},
+        {"inputs": Box(0, np.inf)},
+        {"inputs": Grid(10, 30, 7)},
+        {"plant": LTISystem(0.9, [[0.1, 0.1]], F=0.02, E=0.05), "inputs": Box([0, 5], [30, 5])},
+        {"plant": LTISystem(0.9, 0.1), "initial": Box(15, 17)},
+        {"formula": "F (warm & F (cool & F warm))"},
+        {"formula": "G[20:3000] warm", "plant": ROOM.replace(F=0.02)},
+        {"formula": "(ok W warm) & (cool M ok) | G far"},
+        {"formula": "true"},
+    ],
+    ids=str,
+)
+def test_odd_requests(options):
+    result = room(**options)
+    assert result.verify().proved and result.validate(200)
+
+
+def test_a_finite_task_needs_no_stable_error():
+    speed_only = LTISystem([[1, 0.1], [0, 1]], [0, 0.1], C=[0, 1], H=[1, 0], F=[0, 0.001], E=0.001)
+    problem = {"regions": {"there": Box(0.9, 1.1)}, "inputs": Box(-1, 1), "initial": [0, 0]}
+    result = design(speed_only, "F[0:60] there", **problem)
+    assert result.validate(500) and result.guarantee.deviation_bound(np.inf) == np.inf
+    with pytest.raises(ValueError, match="not detectable"):
+        design(speed_only, "F G there", **problem)
+
+
+def test_a_long_delay_and_a_fast_sampling_only_lengthen_the_run():
+    A, last = np.eye(31, k=-1) + np.diag([0] * 30 + [0.5]), np.eye(31)[-1]
+    delayed = LTISystem(A, np.eye(31)[0], C=last, H=last, F=0.002 * last, E=0.01)
+    fast = LTISystem([[1, 0.004], [0, 1]], [0, 0.004], C=[1, 0], H=[1, 0], F=[0, 1e-4], E=0.001)
+    for plant, least in (delayed, 31), (fast, 450):
+        start = np.zeros(plant.state_dimension)
+        result = design(plant, "F G a", {"a": Box(0.95, 1.05)}, inputs=Box(-1, 1), initial=start)
+        assert least <= result.guarantee.settling_time < 3 * least
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"formula": "F G far"}, "in the long run, no inputs in range .* >= 40 of 'far'"),
+        ({"formula": "F[0:2] warm"}, "at step 2, no inputs in range .* >= 20.5 of 'warm'"),
+        ({"formula": "G warm"}, "at step 0"),
+        ({"formula": "F G (warm & cool)"}, "no z is within both"),
+        ({"process_noise": 20, "sensor_noise": 1}, "noise that no sensor foresees"),
+    ],
+)
+def test_an_impossible_task_is_called_so_with_its_cause(options, cause):
+    with pytest.raises(Unrealizable, match="is impossible.*" + cause) as refusal:
+        room(**options)
+    assert refusal.value.impossible and refusal.value.best_confidence is None
+
+
+def test_the_best_confidence_can_be_had_and_is_near_the_limit():
+    noisy = ROOM.replace(F=0.2)
+    with pytest.raises(Unrealizable, match=r"no controller passes 0\.78") as refusal:
+        room(plant=noisy, confidence=0.99)
+    best = refusal.value.best_confidence
+    assert 0.75 <= best <= room(plant=noisy, confidence=best).guarantee.probability < 0.783
+
+
+def test_a_task_that_is_only_not_solved_names_its_limit():
+    with pytest.raises(Unrealizable, match=r"not solved.*The limit: .*of input 0") as refusal:
+        room(plant=ROOM.replace(F=0.1), inputs=Box(20.4, 21.1), initial=20.75, K=9)
+    assert not refusal.value.impossible and "impossible" not in str(refusal.value)
+
+
+def test_a_search_shows_its_stage_and_keeps_to_its_time(capsys):
+    with pytest.raises(Unrealizable, match=r"within time_limit=0\.001 s"):
+        design(**published.PROBLEMS["doors"](), time_limit=0.001)
+    room(progress=True)
+    assert "design" in capsys.readouterr().err
+
+
+def test_ctrl_c_stops_the_solver(monkeypatch):
+    from controllers.search.clock import Clock
+
+    monkeypatch.setattr(Clock, "tick", lambda _: _thread.interrupt_main())
+    with pytest.raises(KeyboardInterrupt):
+        design(**published.PROBLEMS["doors"]())
+    assert not [thread for thread in threading.enumerate() if "highs" in thread.name]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"inputs": (10, 30)}, "must be a Box"),
+        ({"inputs": Box([0, 0], [1, 1])}, "one for each column of B"),
+        ({"initial": None}, "initial must be a point"),
+        ({"time_limit": 0}, "time_limit"),
+        ({"formula": "X[4000] X[4000] warm"}, "past the limit"),
+        (
+            {
+                "plant": LTISystem(0.9 * np.eye(600), np.ones(600), H=np.ones(600)),
+                "initial": [0] * 600,
+            },
+            "past the limit",
+        ),
+        ({"initial": Gaussian(16, 1), "process_noise": 1, "sensor_noise": 1}, "not a Gaussian"),
+    ],
+)
+def test_bad_requests(options, message):
+    with pytest.raises(ValueError, match=message):
+        room(**options)
+
+
+def test_no_kernel_is_compiled():
+    program = (
+        "import sys; sys.modules['numba'] = None; from controllers import design;"
+        "from transys import Box, LTISystem; plant = LTISystem(0.5, 1, F=0.01);"
+        "print(design(plant, 'F a', {'a': Box(1, 2)}, inputs=Box(0, 2), initial=0))"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True).returncode == 0
