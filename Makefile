@@ -22,5 +22,7 @@ $(VENV)/.base: setup.cfg
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	$(BIN)/python -m pip install --quiet --only-binary spottl --editable '.[dev]' \
+		|| echo 'Spot has no wheel for this platform, so the tests that need it will be skipped.'
 	touch $@

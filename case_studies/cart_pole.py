@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from case_studies.report import present
 from controllers import design
 from transys import Box, from_continuous
-
-from .report import present
 
 CART_MASS, POLE_MASS, FRICTION = 0.5, 0.2, 0.1  # kg, kg, N s/m
 POLE_INERTIA, HALF_LENGTH, GRAVITY = 0.006, 0.3, 9.8  # kg m^2, m, m/s^2

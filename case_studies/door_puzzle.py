@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from case_studies.report import present
 from controllers import design
 from transys import Box, LTISystem, Union
-
-from .report import present
 
 # Position, then velocity; the input is the change of velocity in one step.
 ROBOT = LTISystem(

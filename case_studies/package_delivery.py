@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from case_studies.report import present
 from controllers import design
 from transys import Box, LTISystem
-
-from .report import present
 
 
 def problem() -> dict[str, Any]:

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from case_studies.report import present
 from controllers import design
 from transys import Box, LTISystem
-
-from .report import present
 
 ROLL, PITCH, YAW, X, Y, HEIGHT = range(6)  # their rates follow in the same order
 RATE = 6

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from transys import FiniteSystem
+from transys.support.values import counted
 from transys.system import elements, is_finite, member
 
 from .base import SimulationRelation
@@ -97,8 +98,26 @@ def follow(
     return Counterexample("transition", a, b, action, stray)
 
 
+class Tally:
+    """The runs that took place, for the words of a sampled verdict."""
+
+    def __init__(self) -> None:
+        self.runs = self.longest = 0
+
+    def count(self, steps: int) -> None:
+        """One more run, of that many steps."""
+        self.runs, self.longest = self.runs + 1, max(self.longest, steps)
+
+    def __str__(self) -> str:
+        return f"up to {counted(self.runs, 'run')} of {counted(self.longest, 'step')}"
+
+
 def walk(
-    relation: SimulationRelation, chooser: Chooser, steps: int, pair: tuple[Any, Any] | None = None
+    relation: SimulationRelation,
+    chooser: Chooser,
+    steps: int,
+    tally: Tally,
+    pair: tuple[Any, Any] | None = None,
 ) -> Counterexample | None:
     """Look for a violation along one run, from an initial pair or from the related ``pair``."""
     if pair is None:
@@ -122,13 +141,15 @@ def walk(
             return Counterexample("output", a, b, path=tuple(path))
         actions = relation.abstract.actions(a)
         if len(path) > steps or is_empty(actions):
-            return None
+            break
         found = follow(relation, a, b, draw(actions, chooser))
         if isinstance(found, Counterexample):
             return replace(found, path=tuple(path))
         if not found:
-            return None
+            break
         path.append(draw(found, chooser))
+    tally.count(len(path) - 1)
+    return None
 
 
 def directions(relation: SimulationRelation) -> list[tuple[SimulationRelation, bool]]:
@@ -139,16 +160,18 @@ def directions(relation: SimulationRelation) -> list[tuple[SimulationRelation, b
 def check(relation: SimulationRelation) -> Verdict:
     """Every case if both systems are finite, and otherwise seeded runs."""
     finite = all(isinstance(s, FiniteSystem) for s in (relation.abstract, relation.concrete))
-    chooser = RandomChooser(0)
+    chooser, tally = RandomChooser(0), Tally()
     for claim, backward in directions(relation):
         runs = (
-            [_every_case(claim)] if finite else (walk(claim, chooser, _STEPS) for _ in range(_RUNS))
+            [_every_case(claim)]
+            if finite
+            else (walk(claim, chooser, _STEPS, tally) for _ in range(_RUNS))
         )
         if found := next(filter(None, runs), None):
             return replace(found, backward=backward).verdict()
     if finite:
         return Verdict.proof("the conditions hold for every pair of states")
-    return Verdict.sampled(f"no violation in {_RUNS} runs of {_STEPS} steps")
+    return Verdict.sampled(f"no violation in {tally}")
 
 
 def _every_case(relation: Any) -> Counterexample | None:

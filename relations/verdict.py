@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from transys.support.values import Summarised
@@ -52,6 +52,14 @@ class Verdict(Summarised):
             proved &= verdict.proved
             assumptions |= dict.fromkeys(verdict.assumptions)
         return cls(True, proved, detail, assumptions=tuple(assumptions))
+
+    def from_a_reset(self, under_way: bool) -> Verdict:
+        """A controller's verdict is about runs from their start. If one is ``under_way``, perhaps
+        in a file from someone else, say that the point which it has reached was not checked."""
+        if not (self.holds and under_way):
+            return self
+        caveat = "the run under way began at reset(); the point that it has reached is not checked"
+        return replace(self, assumptions=tuple(dict.fromkeys([*self.assumptions, caveat])))
 
     @property
     def status(self) -> str:

@@ -7,7 +7,8 @@ from .geometry.distributions import Gaussian, RandomVector
 from .geometry.grid import Grid
 from .geometry.sets import Box, Polytope, Region, Union
 from .hybrid import ControlledSystem, HybridState
-from .interop import from_continuous, from_mat, from_statespace
+from .interop.matlab import from_mat
+from .interop.models import from_continuous, from_statespace
 from .lti import LTISystem
 from .nonlinear import DiscreteMap, SampledODE
 from .observer import ObservedPlant

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from types import MappingProxyType
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .support.validation import Indices, frozen
+from .support.validation import Indices, flag, frozen
 from .support.values import Immutable, counted
 from .system import TransitionSystem, hashable
 
@@ -99,7 +100,14 @@ class FiniteSystem(Immutable, TransitionSystem):
         if initial is None:
             marks = dict(graph.nodes(data="initial"))
             unmarked = all(mark is None for mark in marks.values())
-            initial = [node for node, mark in marks.items() if mark or unmarked]
+            initial = [
+                node
+                for node, mark in marks.items()
+                if flag(f"the attribute 'initial' of node {node!r}", mark) or unmarked
+            ]
+            if not initial:
+                warnings.warn("no node of graph has a true attribute 'initial'", stacklevel=2)
+        _warn_of_missing_actions(graph, action)
         edges = (graph if graph.is_directed() else graph.to_directed()).edges(data=action)
         triples = [(source, label, target) for source, target, label in edges]
         return cls(triples, initial, dict(graph.nodes(data=output)))
@@ -196,6 +204,22 @@ class FiniteSystem(Immutable, TransitionSystem):
         return (
             f"<{type(self).__name__}: {counted(len(self.states), 'state')} "
             f"({len(self.initial):,} initial), {counted(len(self.transitions), 'transition')}>"
+        )
+
+
+def _warn_of_missing_actions(graph: nx.Graph, action: str) -> None:
+    """A graph that says nothing of actions is plain. One that seems to, but not there, is not."""
+    edges = list(graph.edges(data=True))
+    lacking = [(source, target) for source, target, data in edges if action not in data]
+    others = {name for *_, data in edges for name in data} - {"weight"}
+    keyed = graph.is_multigraph() and any(
+        type(key) is not int for *_, key in graph.edges(keys=True)
+    )
+    if lacking and (action != "action" or others or keyed):
+        warnings.warn(
+            f"{counted(len(lacking), 'edge')} of graph, such as {lacking[0]!r}, got the action "
+            f"None for lack of the attribute {action!r}; there are {sorted(map(str, others))}",
+            stacklevel=3,
         )
 
 

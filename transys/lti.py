@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,12 @@ class LTISystem(Value, ContinuousSystem):
         self.H = matrix("H", np.eye(n) if H is None else H, columns=n)
         self.F = matrix("F", np.zeros((n, 1)) if F is None else F, rows=n)
         self.E = matrix("E", np.zeros((len(self.C), 1)) if E is None else E, rows=len(self.C))
+        if E is not None and np.ndim(E) == 1 and len(self.C) > 1 and self.E.any():
+            warnings.warn(
+                "a flat E is one column, so one noise drives all the sensors together; pass "
+                "np.diag(E) for independent noises, or a column to say that this is meant",
+                stacklevel=2,
+            )
         self.offset = vector("offset", np.zeros(n) if offset is None else offset, n)
         self.initial = Box.everything(n) if initial is None else as_start("initial", initial, n)
         self.state_dimension, self.input_dimension = self.B.shape

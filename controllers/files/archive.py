@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import json
 import math
 import os
 import re
 import secrets
-import shutil
+import stat
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,17 +32,45 @@ def replacing(path: Location) -> Iterator[IO[bytes]]:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"there is no folder {target.parent} to hold {target.name}")
+    if target.exists() and not target.is_file():
+        error = IsADirectoryError if target.is_dir() else ValueError
+        raise error(f"{target} is not a plain file, so it will not be replaced")
     temporary = target.with_name(f".{secrets.token_hex(8)}.part")
+    # What replaces a file is private until it has that file's group and permissions.
+    opener = functools.partial(os.open, mode=0o600 if target.exists() else 0o666)
     try:
-        with open(temporary, "xb+") as file:
+        with open(temporary, "xb+", opener=opener) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
-            shutil.copymode(target, temporary)
+            _copy_access(target, temporary)
         os.replace(temporary, target)
+        _sync_folder(target.parent)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _copy_access(source: Path, copy: Path) -> None:
+    status = source.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    if (copy.stat().st_uid, copy.stat().st_gid) != (status.st_uid, status.st_gid):
+        with contextlib.suppress(OSError):
+            os.chown(copy, -1, status.st_gid)
+            os.chown(copy, status.st_uid, -1)
+        if copy.stat().st_gid != status.st_gid:
+            mode &= ~stat.S_IRWXG  # another group must not gain the first one's rights
+    copy.chmod(mode)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Put the new name on disk too, where the system can."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def digest(arrays: dict[str, Any]) -> bytes:

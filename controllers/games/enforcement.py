@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import itertools
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -44,12 +45,10 @@ class Enforcer(Portable):
             return None
         return next((s for s in options if self.winning[specification.index(s), column]), None)
 
-    def _action(self, shadow: Any, x: Any) -> Any:
-        return next(
-            action
-            for action in self.system.actions(x)
-            if all(self._fitting(shadow, y) is not None for y in self.system.successors(x, action))
-        )
+    def _safe_actions(self, shadow: Any, x: Any) -> Iterator[Any]:
+        for action in self.system.actions(x):
+            if all(self._fitting(shadow, y) is not None for y in self.system.successors(x, action)):
+                yield action
 
     def wins(self, x: Any) -> bool:
         """Whether a run that starts at ``x`` can be kept within the specification."""
@@ -65,17 +64,22 @@ class Enforcer(Portable):
         """The action for the state ``x``. After an error the controller is as it was."""
         if (shadow := self._fitting(self.shadow, x)) is None:
             raise OutOfDomain(f"the state {x!r} has left the winning set")
-        self.shadow = shadow
-        return self._action(shadow, x)
+        for action in self._safe_actions(shadow, x):
+            self.shadow = shadow
+            return action
+        raise OutOfDomain(f"no action of {x!r} stays in the winning set")
 
     def closed_loop(self) -> FiniteSystem:
         """The paper's C x Sigma, with states (system's state, specification's state)."""
-        initial = [(x, self._fitting(None, x)) for x in self.system.initial]
+        return self._closed_loop(self.system.initial)
+
+    def _closed_loop(self, starts: Iterable[Any]) -> FiniteSystem:
+        initial = [(x, self._fitting(None, x)) for x in starts]
         pending, transitions = list(initial), []
         outputs = {state: self.system.output(state[0]) for state in initial}
         for x, shadow in pending:
-            action = self._action(shadow, x)
-            for y in self.system.successors(x, action):
+            moves = itertools.islice(self._safe_actions(shadow, x), 1)
+            for action, y in ((u, y) for u in moves for y in self.system.successors(x, u)):
                 following = y, self._fitting(shadow, y)
                 transitions.append(((x, shadow), action, following))
                 if following not in outputs:
@@ -84,8 +88,16 @@ class Enforcer(Portable):
         return FiniteSystem(transitions, initial, outputs)
 
     def verify(self) -> Verdict:
-        """Decide afresh whether the specification simulates the closed loop."""
-        return satisfies(self.closed_loop(), self.specification, self.epsilon)
+        """Decide afresh whether the closed loop from every winning start never blocks, and the
+        specification simulates it."""
+        if losing := [x for x in self.system.initial if not self.wins(x)]:
+            return Verdict.failure("initial", f"the start {losing[0]!r} does not win", losing[0])
+        loop = self._closed_loop(filter(self.wins, self.system.states))
+        if stuck := [state for state in loop.states if not loop.actions(state)]:
+            return Verdict.failure("closure", f"there is no move in {stuck[0]!r}", stuck[0])
+        return satisfies(loop, self.specification, self.epsilon).from_a_reset(
+            self.shadow is not None
+        )
 
     def sections(self) -> Sections:
         fields = "system", "specification", "epsilon", "winning", "shadow"
@@ -97,7 +109,10 @@ class Enforcer(Portable):
 
 @reads("enforcer")
 def _read_enforcer(sections: Sections) -> Enforcer:
-    return Enforcer(**{name: restore(value) for name, value in sections["enforcer"].items()})
+    found = Enforcer(**{name: restore(value) for name, value in sections["enforcer"].items()})
+    if found.winning.shape != (len(found.specification.states), len(found.system.states)):
+        raise ValueError("the table of winning pairs does not fit the systems")
+    return found
 
 
 def enforce(system: FiniteSystem, specification: FiniteSystem, epsilon: float = 0) -> Enforcer:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from controllers.automata.automaton import ACCEPT, lifted
+from controllers.automata.specification import Abstraction, Specification
 from controllers.files.c_source import CSource, filled
 from controllers.files.portable import Portable, Sections, reads
 from controllers.files.records import record, restore
-from controllers.logic.automaton import ACCEPT
 from controllers.logic.labelling import without_code
-from controllers.logic.specification import Abstraction, Specification
 from relations import Verdict
 from transys import (
     ControlledSystem,
@@ -28,7 +28,7 @@ from transys import (
 )
 from transys.abstraction.grid_abstraction import input_points
 from transys.continuous import ContinuousSystem
-from transys.support.validation import Array, Mask, frozen, instance, integer
+from transys.support.validation import Array, Mask, flag, frozen, instance, integer, vector
 from transys.support.values import counted, listing
 
 from .policy_source import MEMORY_FIELD, policy_code
@@ -96,10 +96,21 @@ class StateFeedback(Portable):
         """Whether the states passed to ``step`` have met the formula, whatever follows."""
         return self.memory == ACCEPT
 
-    def wins(self, x: Any) -> bool:
-        """Whether a run that starts at ``x`` is sure to meet the formula."""
-        cell = self.states.index(x)
-        return cell is not None and bool(self.winning[cell])
+    def wins(self, x: Any, *, measured: bool = True) -> bool:
+        """Whether a run whose first measurement is ``x`` is sure to meet the formula.
+
+        With ``measured=False``, ``x`` is the true start, and every measurement of it must win. The
+        two differ only where the abstraction has a measurement error.
+        """
+        error, grid = self.bounds[1], self.states
+        if flag("measured", measured) or error is None or not isinstance(grid, Grid):
+            cell = self.states.index(x)
+            return cell is not None and bool(self.winning[cell])
+        # Points at most a cell apart, from one end of the error's range to the other.
+        centre, counts = vector("the state", x, grid.dimension), np.ceil(2 * error / grid.step) + 1
+        offsets = [np.linspace(-size, size, int(n)) for size, n in zip(error, counts, strict=True)]
+        cells = grid.locate(centre + np.stack(np.meshgrid(*offsets), axis=-1))
+        return bool((cells >= 0).all() and self.winning[cells].all())
 
     def _winning_cell(self, x: Any) -> int:
         cell = self.states.index(x)
@@ -112,17 +123,17 @@ class StateFeedback(Portable):
         return cell
 
     def steps_to_goal(self, x: Any) -> float:
-        """The least worst-case number of steps from the start ``x`` to the goal.
+        """The least worst-case number of steps from the first measurement ``x`` to the goal.
 
         The goal is that every F and U term is met, and every F G term holds for good. The result
         is a whole number, or infinity where the opponent can put that off, as with any G F term.
-        For a formula that needs Spot, the goal is that it is met whatever follows.
+        For a formula of any other form, the goal is that it is met whatever follows.
         """
         steps = int(self.strategy.steps[0, self._winning_cell(x)])
         return steps if steps >= 0 else math.inf
 
     def reset(self, x: Any = None) -> None:
-        """Begin a new run. Raises ``OutOfDomain`` if its start ``x`` does not win."""
+        """Begin a new run. Raises ``OutOfDomain`` if its first measurement ``x`` does not win."""
         if x is not None:
             self._winning_cell(x)
         self.memory = 0
@@ -203,7 +214,7 @@ class StateFeedback(Portable):
     def verify(self) -> Verdict:
         """Check the strategy against the abstraction and the formula, without the game solver."""
         specification = Specification(self.abstraction, self.formula, self._regions)
-        return check_strategy(specification, self.strategy)
+        return check_strategy(specification, self.strategy).from_a_reset(self.memory != 0)
 
     def sections(self) -> Sections:
         finite = isinstance(self.states, FiniteSystem)
@@ -271,7 +282,8 @@ def read_state_feedback(
             model = GridAbstraction(
                 model, states, inputs, disturbance=bounds[0], measurement_error=bounds[1]
             )
-    strategy = Strategy(**{name: frozen(table) for name, table in saved["strategy"].items()})
+    tables = saved["strategy"] | {"priority": lifted(saved["strategy"]["priority"])}
+    strategy = Strategy(**{name: frozen(table) for name, table in tables.items()})
     strategy.require_consistent(cells, len(inputs))
     regions = {name: restore(region) for name, region in saved["regions"]}
     controller = StateFeedback(saved["formula"], regions, strategy, states, inputs, model, bounds)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from controllers.logic.automaton import ACCEPT, REJECT
+from controllers.automata.automaton import ACCEPT, REJECT
 from transys.support.validation import Indices, Mask, integer
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from controllers.logic.specification import Abstraction, Specification
+from controllers.automata.empty_names import doubts
+from controllers.automata.specification import Abstraction, Specification
 from controllers.logic.terms import Terms
 from transys import GridAbstraction, Unrealizable
 from transys.support.progress import progress_bar
@@ -28,7 +30,8 @@ def synthesize(
     opponent's, and so is a cell that straddles a region's edge. For a ``FiniteSystem`` a region
     may also be a set of outputs or a predicate, and without ``regions`` the outputs are the names.
 
-    Raises ``Unrealizable``, with the reason, if no cell wins, or if ``start`` is given and loses.
+    Raises ``Unrealizable``, with the reason, if no cell wins, or if ``start`` is given and loses;
+    with a measurement error, that is the first measurement.
     A progress bar appears after two seconds; ``progress`` turns it on or off.
 
     >>> from transys import Box, Grid, LTISystem
@@ -38,6 +41,8 @@ def synthesize(
     (101, 7)
     """
     specification = Specification(abstraction, formula, regions)
+    for doubt in doubts(specification, outputs_are_names=regions is None):
+        warnings.warn(doubt, stacklevel=2)
     with progress_bar("synthesis", "cells decided", None, progress) as bar:
         controller = controller_for(specification, bar.update)
     controller.reset(start)

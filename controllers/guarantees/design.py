@@ -32,7 +32,7 @@ class Design(Immutable, Portable):
 
     def verify(self) -> Verdict:
         """Work the guarantee out afresh from the controller, with no solver."""
-        return self.plan.recheck(self.controller)
+        return self.plan.recheck(self.controller).from_a_reset(self.controller.under_way)
 
     def validate(
         self,

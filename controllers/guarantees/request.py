@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.files.records import record, restore
-from controllers.logic.formula import Formula, parse
-from controllers.logic.labelling import check_dimensions, evaluate, is_polyhedral
-from controllers.logic.specification import checked_names
+from controllers.logic.formula import Formula
+from controllers.logic.labelling import check_dimensions, checked_names, evaluate, is_polyhedral
+from controllers.logic.parser import parse
 from relations.linear.deviation import noise_box
 from relations.linear.error_system import ErrorSystem
 from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
-from transys.support.validation import Array, Mask, flag, number
+from transys.support.validation import Array, Mask, as_typed, flag, number
 from transys.support.values import Immutable
 
 
@@ -48,7 +48,7 @@ class Request(Immutable):
         self.noise = noise_box(error, process_noise, sensor_noise)
         self.certain = self.noise is not None or not (error.stochastic or plant.noisy)
         self.distribution_free = flag("distribution_free", distribution_free)
-        self.confidence = number("confidence", confidence, positive=True)
+        self.confidence = number("confidence", as_typed(confidence), positive=True)
         if self.confidence > 1 or (self.confidence == 1 and not self.certain):
             raise ValueError(
                 f"confidence must be below 1, got {self.confidence:g}; certainty needs bounded "

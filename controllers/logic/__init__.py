@@ -1,4 +1,4 @@
-"""Formulas, their automata, and the labels of cells.
+"""Formulas: their syntax and meaning, and where they surely hold.
 
 It may import ``relations`` and ``transys``.
 """

@@ -16,6 +16,7 @@ from transys.support.validation import Array, Mask
 from transys.system import coordinates, hashable
 
 from .formula import Formula
+from .parser import check_name
 
 _MAX_PIECES = 4_000_000
 
@@ -151,26 +152,41 @@ def label_states(system: FiniteSystem, formula: Formula, regions: Mapping[str, A
     """The states whose output satisfies a Boolean formula."""
 
     def literal(part: Formula) -> Mask:
-        known = {z: _inside(part.name, regions[part.name], z) for z in set(system.outputs.values())}
-        inside = np.array([known[z] for z in system.outputs.values()], bool)
+        held, _ = outputs_in(system, part.name, regions[part.name])
+        inside = np.array([z in held for z in system.outputs.values()], bool)
         return inside if part.operator == "in" else ~inside
 
     return np.broadcast_to(evaluate(formula, literal), len(system.states))
 
 
-def _inside(name: str, region: Any, output: Any) -> bool:
+def outputs_in(system: FiniteSystem, name: str, region: Any) -> tuple[set[Any], list[Any]]:
+    """The system's outputs that are in a region, and the region's members that match none.
+
+    A member that is no output stands for the outputs that are sets of names, and hold it.
+    """
+    outputs = set(system.outputs.values())
     if isinstance(region, Region):
-        point = coordinates(output)
-        if point is None or len(point) != region.dimension:
-            raise ValueError(f"regions[{name!r}] is {region!r}, which cannot hold {output!r}")
-        return point in region
+        return {z for z in outputs if _point(name, region, z) in region}, []
     if callable(region):
-        return bool(region(output))
+        return {z for z in outputs if region(z)}, []
     if isinstance(region, str) or not isinstance(region, Collection):
         raise ValueError(
             f"regions[{name!r}] must be a set of outputs, a Region or a predicate, got {region!r}"
         )
-    return output in (region if isinstance(region, set | frozenset) else map(hashable, region))
+    members = {hashable(member) for member in region}
+    names = members - outputs
+    labelled = {z for z in outputs if isinstance(z, frozenset) and z & names}
+    # A set of known names may be listed for completeness, though no output is just that set.
+    known = frozenset().union(*(z for z in outputs if isinstance(z, frozenset)))
+    unmatched = [m for m in names - known if not (isinstance(m, frozenset) and m <= known)]
+    return (members & outputs) | labelled, sorted(unmatched, key=repr)
+
+
+def _point(name: str, region: Region, output: Any) -> tuple[float, ...]:
+    point = coordinates(output)
+    if point is None or len(point) != region.dimension:
+        raise ValueError(f"regions[{name!r}] is {region!r}, which cannot hold {output!r}")
+    return point
 
 
 def label_regions(system: FiniteSystem) -> dict[str, set[Any]]:
@@ -204,3 +220,12 @@ def without_code(
             touching = ~label_cells(system, outside, regions)
             plain[name] = CellSet(label_cells(system, inside, regions), touching)
     return plain
+
+
+def checked_names(regions: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A copy of ``regions``, whose keys must be usable in a formula."""
+    if not isinstance(regions, Mapping | None):
+        raise ValueError(f"regions must map names to regions, got {type(regions).__name__}")
+    for name in regions or ():
+        check_name(name)
+    return dict(regions or {})

@@ -23,7 +23,7 @@ Literals = Callable[[Formula], Mask]
 def truth(formula: Formula, literals: Literals, length: int, loop: int) -> Mask:
     """At which steps of the word the formula holds.
 
-    >>> from .formula import parse
+    >>> from .parser import parse
     >>> truth(parse("F a", ["a"]), lambda _: np.array([False, True, False]), 3, 2).tolist()
     [True, True, False]
     """

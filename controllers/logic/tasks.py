@@ -18,7 +18,7 @@ class Split(NamedTuple):
 def split(formula: Formula) -> Split:
     """Sort the formula's conjuncts.
 
-    >>> from .formula import parse
+    >>> from .parser import parse
     >>> task, lasting = split(parse("F a & G (b & F c)", "abc"))
     >>> str(task), [str(term) for term in lasting]
     ('F a', ['G b', 'G F c'])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -28,13 +29,15 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def legend(ax: Axes) -> None:
     """A legend below the axes, where it hides nothing."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(
+        shown = ax.legend(
             loc="upper center",
             bbox_to_anchor=(0.5, -0.14),
             ncols=4,
             frameon=False,
             fontsize="small",
         )
+        for text in shown.get_texts():
+            text.set(parse_math=False, usetex=False)  # users' names stay text
 
 
 def chosen_axes(name: str, given: Any, default: Sequence[int], count: int) -> list[int]:
@@ -66,7 +69,7 @@ def draw_regions(
             ax.contourf(mesh["x"], mesh["y"], inside, [0.5, 1.5], colors=colour, alpha=0.3)
             if not inside.all():
                 ax.contour(mesh["x"], mesh["y"], inside, [0.5], colors=colour, linewidths=1)
-            ax.fill(
-                [], [], color=colour, alpha=0.4, label=name.replace("_", " ", name.startswith("_"))
-            )
+            # A legend leaves out labels that start with an underscore.
+            label = re.sub("^_", " ", str(name))
+            ax.fill([], [], color=colour, alpha=0.4, label=label)
     ax.set(xlim=view["x"], ylim=view["y"])

@@ -114,7 +114,7 @@ def plot_bound(
     ax.plot(time, bound(time), color="C0", label="per-step bound")
     ax.plot(time, seen, ".", color="0.2", ms=3, label=label)
     if epsilon is not None:
-        ax.axhline(epsilon, color="C3", ls="--", label=r"the paper's $\varepsilon$")
+        ax.axhline(epsilon, color="C3", ls="--", label="the paper's ε")
     ax.set(xlabel="step", ylabel=r"$\|z - \bar z\|$", ylim=(0, None))
     legend(ax)
     return ax

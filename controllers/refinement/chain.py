@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from controllers.logic.automaton import ACCEPT, REJECT
-from controllers.logic.specification import Specification
+from controllers.automata.automaton import ACCEPT, REJECT
+from controllers.automata.specification import Specification
 from relations import FeedbackRefinement, SimulationRelation, Verdict, largest_simulation
 from transys import FiniteSystem, GridAbstraction
 from transys.support.validation import instance

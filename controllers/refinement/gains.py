@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from transys import LTISystem
-from transys.support.validation import Array, instance, matrix, real_array
+from transys.support.quiet import quiet
+from transys.support.validation import Array, instance, matrix, per_axis, real_array
 
 _STABLE = 1 - 1e-9
 
@@ -18,7 +21,7 @@ def lq_gain(plant: LTISystem, input_weight: ArrayLike | None = None) -> Array:
 
         K = (B'SB + R)^-1 B'SA,      S = A'SA - A'SB K + H'H,      R = D_H' D_H
 
-    ``input_weight`` is D_H: a matrix, or one number for every input. Without it K tends to be
+    ``input_weight`` is D_H: a matrix, its diagonal, or one number. Without it K tends to be
     deadbeat. A - BK is always stable: where no one stabilising gain is optimal, the weights are
     nudged until one is, with a warning. Raises ``ValueError`` if (A, B) is not stabilisable.
 
@@ -27,11 +30,10 @@ def lq_gain(plant: LTISystem, input_weight: ArrayLike | None = None) -> Array:
     """
     inputs = instance("plant", plant, LTISystem).input_dimension
     weight = real_array("input_weight", 0 if input_weight is None else input_weight)
-    D = (
-        weight * np.eye(inputs)
-        if weight.ndim == 0
-        else matrix("input_weight", weight, None, inputs)
-    )
+    if weight.ndim < 2:
+        D = np.diag(per_axis("input_weight", weight, inputs))
+    else:
+        D = matrix("input_weight", weight, None, inputs)
     _require_reachable(plant.A, plant.B, "stabilisable: no input moves", "an actuator to B")
     return _optimal_gain(plant.A, plant.B, plant.H.T @ plant.H, D.T @ D, "K", "input_weight or H")
 
@@ -115,8 +117,7 @@ def _riccati_gain(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
 
     unit = max(abs(Q).max(), abs(R).max()) or 1.0
     Q, R = (Q + Q.T) / (2 * unit), (R + R.T) / (2 * unit)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with quiet(), np.errstate(all="ignore"):
         try:
             S = solve_discrete_are(A, B, Q, R)
             curvature = B.T @ S @ B + R
@@ -165,3 +166,9 @@ def _optimal_gain(A: Array, B: Array, Q: Array, R: Array, name: str, weights: st
         stacklevel=3,
     )
     return K
+
+
+def quietly(gain: Callable[..., Array], *arguments: Any) -> Array:
+    """``lq_gain`` or ``kalman_gain``, for a search that is content with any stabilising gain."""
+    with quiet("no one stabilising"):
+        return gain(*arguments)

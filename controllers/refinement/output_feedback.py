@@ -56,7 +56,7 @@ class OutputFeedback(SensorFeedback):
         return Verdict.of_all(
             [self.nominal.verify(), bound],
             f"the nominal model meets {self.nominal.formula!r}, and {bound.detail}",
-        )
+        ).from_a_reset(self.under_way)
 
     def sections(self) -> Sections:
         fields = "plant", "Q", "K", "L", "estimate", "epsilon"

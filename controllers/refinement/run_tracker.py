@@ -48,7 +48,7 @@ class RunTracker(SensorFeedback):
 
     def verify(self) -> Verdict:
         """Check how closely the run is tracked. What that means for a formula is the design's."""
-        return self.relation.verify()
+        return self.relation.verify().from_a_reset(self.under_way)
 
     def sections(self) -> Sections:
         relation, run = self.relation, self.relation.run

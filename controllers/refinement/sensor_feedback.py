@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from controllers.files.portable import Portable
 from transys import LTISystem
 from transys.support.validation import Array, vector
+from transys.system import hashable
 
 
 class SensorFeedback(Portable):
@@ -41,6 +42,11 @@ class SensorFeedback(Portable):
     def nominal_state(self) -> Array:
         """x_bar at the present step."""
         return self.nominal_at(self.state).copy()
+
+    @property
+    def under_way(self) -> bool:
+        """Whether the controller has left its start."""
+        return hashable(self.state) != hashable(self.start)
 
     def reset(self) -> None:
         """Go back to step 0."""

@@ -15,7 +15,7 @@ from relations.counterexample import Counterexample
 from relations.verdict import Verdict
 from transys import FiniteSystem
 from transys.abstraction.arena import ranges
-from transys.support.validation import Indices, Mask, instance, number
+from transys.support.validation import Indices, Mask, flag, instance, number
 
 from .numbering import distances, edge_labels, has_default_metric, moves
 from .quotient import bisimilarity_classes
@@ -87,7 +87,7 @@ def satisfies(
     """The paper's two meanings: ``specification`` simulates ``system``, so that it allows every
     behaviour; or, ``exactly``, the two are bisimilar, so that every allowed one can happen."""
     instance("system", system, FiniteSystem), instance("specification", specification, FiniteSystem)
-    largest = largest_bisimulation if exactly else largest_simulation
+    largest = largest_bisimulation if flag("exactly", exactly) else largest_simulation
     return largest(system, specification, epsilon).verify()
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from transys import FiniteSystem, TransitionSystem
-from transys.support.validation import Array, Indices
+from transys.support.validation import Array, Indices, flag
 from transys.system import coordinates, euclidean, output_key
 
 if TYPE_CHECKING:
@@ -31,7 +31,9 @@ def output_numbers(system: FiniteSystem, numbers: dict[Hashable, int]) -> Indice
 def edge_labels(systems: Iterable[FiniteSystem], match_actions: bool) -> list[Indices]:
     """For each system, a label for each edge: its action, in one shared numbering, or else 0."""
     numbers: dict[Hashable, int] = {}
-    return [numbered(s.edges.labels, numbers)[s.edges.action] * match_actions for s in systems]
+    if not flag("match_actions", match_actions):
+        return [np.zeros_like(system.edges.action) for system in systems]
+    return [numbered(system.edges.labels, numbers)[system.edges.action] for system in systems]
 
 
 def moves(system: FiniteSystem, labels: Indices, groups: Indices) -> Moves:

@@ -12,7 +12,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import njit
+
+from transys.compiled.jit import kernel
 
 
 def coarsest_partition(colours: Any, sources: Any, targets: Any) -> Any:
@@ -27,7 +28,7 @@ def coarsest_partition(colours: Any, sources: Any, targets: Any) -> Any:
     return block
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _refine(block: Any, order: Any, first_edge: Any, source: Any, counts: Any) -> None:
     size = block.size
     work = np.zeros((13, size + 1), np.int64)

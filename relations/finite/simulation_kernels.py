@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
+from transys.compiled.jit import kernel
+
 
 class Moves(NamedTuple):
     """A system as choices: each belongs to a state, has a label, and has a set of successors."""
@@ -34,7 +36,7 @@ def _strike(related: Any, queue: Any, count: int, x: int, y: int) -> int:
     return count
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def refine_simulation(
     a: Moves, b: Moves, related: Any, queue: Any, count: int, forth: Any, back: Any
 ) -> int:
@@ -64,7 +66,7 @@ def refine_simulation(
     return count
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def refine_alternating(
     a: Moves, b: Moves, related: Any, queue: Any, count: int, cover: Any, answers: Any
 ) -> int:
@@ -89,7 +91,7 @@ def refine_alternating(
     return count
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def first_unanswered(a: Moves, b: Moves, rows: Any, columns: Any) -> tuple[int, int]:
     """The first pair at which a choice of a has no choice of b, of the same label, each of whose
     successors is related to one of its own; or (-1, -1). The relation is in sorted CSR form."""

@@ -9,7 +9,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 
 from relations.verdict import Verdict
-from transys.support.validation import Array
+from transys.support.validation import Array, nearest_float
 
 
 def rational(array: Any) -> Any:
@@ -26,7 +26,7 @@ def exact(array: Any) -> fmpq_mat:
 
 def rounded(matrix: fmpq_mat) -> Array:
     """The nearest floats, for messages and hints."""
-    entries = [int(entry.p) / int(entry.q) for entry in matrix.entries()]
+    entries = [nearest_float(entry) for entry in matrix.entries()]
     return np.reshape(entries, (matrix.nrows(), matrix.ncols()))
 
 
@@ -54,6 +54,8 @@ def root_above(square: fmpq) -> float:
     top, bottom = int(square.p), int(square.q)
     shift = (top.bit_length() - bottom.bit_length()) // 2
     near_one = square / fmpq(4) ** shift
+    if shift > 1022:
+        return math.inf
     root = math.ldexp(math.sqrt(int(near_one.p) / int(near_one.q)), shift)
     while rational(root) ** 2 < square:
         root = math.nextafter(root, math.inf)
@@ -62,6 +64,7 @@ def root_above(square: fmpq) -> float:
 
 def violation(condition: str, detail: str, slack: fmpq_mat, **more: Any) -> Verdict:
     """A failed LMI. Its counterexample is a direction v with v' slack v < 0, in floating point."""
-    values, directions = np.linalg.eigh(rounded(slack))
-    found = {"direction": directions[:, 0], "slack": float(values[0])}
+    size = max(abs(entry) for entry in slack.entries())  # which may be past the largest float
+    values, directions = np.linalg.eigh(rounded(slack / size))
+    found = {"direction": directions[:, 0], "slack": nearest_float(rational(values[0]) * size)}
     return Verdict.failure(condition, detail, found | more)

@@ -49,7 +49,10 @@ class ExactConditions:
     def eigenvalue_bound(self, Q: Array) -> float:
         """The least of a few floats r for which C Q C' <= r^2 I."""
         spread, ceiling = self.C * exact(Q) * self.C.transpose(), self.epsilon(Q)
-        guess = np.sqrt(max(np.linalg.eigvalsh(rounded(spread))[-1], 0))
+        if not 0 < ceiling < np.inf:
+            return ceiling
+        relative = rounded(spread / rational(ceiling) ** 2)
+        guess = ceiling * np.sqrt(max(np.linalg.eigvalsh(relative)[-1], 0))
         identity = exact(np.eye(spread.nrows()))
         for bound in guess * (1 + np.array([1e-14, 1e-11, 1e-8])):
             if bound < ceiling and positive_semidefinite(identity * rational(bound) ** 2 - spread):
@@ -59,7 +62,7 @@ class ExactConditions:
     def check(self, Q: Array, epsilon: float) -> Verdict:
         """The verdict on Q and a claimed precision."""
         bound = exact(Q)
-        for point in self.starts:
+        for point in self._uncovered(Q):
             slack = bound - exact(self.error.initial_moment(point, rational))
             if not positive_semidefinite(slack):
                 detail = f"Q does not cover the error at the start {listing(point)}"
@@ -74,6 +77,30 @@ class ExactConditions:
         if not positive_semidefinite(slack):
             return violation("transition", "Q is not invariant: A Q A' + G G' exceeds it", slack)
         return self._proof(epsilon)
+
+    def _uncovered(self, Q: Array) -> Array:
+        """The starts that Q may fail to cover, so that a box's many corners cost one solve.
+
+        If Q is positive definite, then d d' <= Q exactly when d' Q^-1 d <= 1. ``check`` goes on to
+        see that Q is semidefinite. Coordinates in which both Q and d are zero are left out.
+        """
+        if len(self.starts) == 1:
+            return self.starts
+        # A corner's d is the first corner's, plus the edges along which it differs from that.
+        first, differs = self.starts[0], self.starts != self.starts[0]
+        wide = differs.any(axis=0)
+        edges = np.diag(rational(self.starts[-1]) - rational(first))[wide]
+        basis = np.vstack([rational(first) - rational(self.error.estimate), edges])
+        basis = basis @ rational(self.error.injection.T)
+        live = np.flatnonzero(Q.any(axis=0) | (basis != 0).any(axis=0))
+        used = exact(basis[:, live])
+        try:
+            gram = used * exact(Q[np.ix_(live, live)]).solve(used.transpose())
+        except ZeroDivisionError:
+            return self.starts
+        mixes = np.c_[np.ones(len(differs)), differs[:, wide]]
+        sizes = (np.array((exact(mixes) * gram).tolist()) * rational(mixes)).sum(axis=1)
+        return self.starts[[not 0 <= size <= 1 for size in sizes]]
 
     def _proof(self, epsilon: float) -> Verdict:
         assumptions = [

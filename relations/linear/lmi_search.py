@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import threading
 import warnings
 from collections.abc import Iterator
 
@@ -13,6 +15,7 @@ from .error_system import ErrorSystem, lyapunov, natural_scale
 
 MAX_SIZE = 64
 _MARGINS = 10.0 ** np.arange(-12, 1)
+_options_lock = threading.Lock()
 
 
 def proposals(error: ErrorSystem, starts: Array) -> Iterator[Array]:
@@ -50,15 +53,9 @@ def proposals(error: ErrorSystem, starts: Array) -> Iterator[Array]:
 
 def _least_precision(A: Array, noise: Array, C: Array, moments: Array) -> Array:
     """Minimise trace(C Q C') over Q >= each moment and Q >= A Q A' + noise."""
-    active = [int(np.argmax(np.trace(moments, axis1=1, axis2=2)))]
-    while (Q := _solve(A, noise, C, moments[active])) is not None:
-        slack = np.linalg.eigvalsh(Q - moments)[:, 0]
-        slack[active] = 0
-        missed = [int(corner) for corner in np.argsort(slack)[: len(A)] if slack[corner] < -1e-8]
-        if not missed:
-            invariance = _shortage(Q - A @ Q @ A.T - noise)
-            return Q + lyapunov(A, invariance + sum(_shortage(Q - moments[k]) for k in active))
-        active += missed
+    if (Q := _solve(A, noise, C, moments)) is not None:
+        worst = moments[np.argsort(np.linalg.eigvalsh(Q - moments)[:, 0])[: len(A) ** 2]]
+        return Q + lyapunov(A, _shortage(Q - A @ Q @ A.T - noise) + sum(map(_shortage, Q - worst)))
     warnings.warn(
         "the LMI solver failed, so Q comes from a Lyapunov equation: epsilon holds, but may not be "
         "the least",
@@ -79,8 +76,19 @@ def _solve(A: Array, noise: Array, C: Array, moments: Array) -> Array | None:
     size = len(A)
     Q = picos.SymmetricVariable("Q", size)
     problem = picos.Problem()
-    for moment in moments:
-        problem.add_constraint(Q >> picos.Constant(moment))
+    if len(moments) == 1:
+        problem.add_constraint(Q >> picos.Constant(moments[0]))
+    else:
+        # The moments of a box's corners are d d', with d = J c for a basis J of few columns. Q
+        # covers them if J' Q^-1 J <= Y and each c' Y c <= 1: one LMI, however many corners.
+        strengths, directions = np.linalg.eigh(moments.mean(axis=0))
+        spanned = strengths > 1e-14 * strengths[-1]
+        J = directions[:, spanned] * np.sqrt(strengths[spanned])
+        back = np.linalg.pinv(J)
+        corners = (back @ moments @ back.T).reshape(len(moments), -1)
+        Y, basis = picos.SymmetricVariable("Y", J.shape[1]), picos.Constant(J)
+        problem.add_constraint(picos.block([[Q, basis], [basis.T, Y]]) >> 0)
+        problem.add_constraint(picos.Constant(corners) * Y.vec <= 1)
     dynamics = picos.Constant(A)
     problem.add_constraint(Q - dynamics * Q * dynamics.T >> picos.Constant((noise + noise.T) / 2))
     # The small multiple of I keeps Q bounded in directions that the output never sees.
@@ -91,9 +99,24 @@ def _solve(A: Array, noise: Array, C: Array, moments: Array) -> Array | None:
     for method, tolerance in [*attempts, ("qr", 1e-6), ("qr", 1e-4)]:
         options = {"cvxopt_kktsolver": method, "max_iterations": 60, "*_tol": tolerance}
         try:
-            problem.solve(solver="cvxopt", **options)
+            with _own_solver_options():
+                problem.solve(solver="cvxopt", **options)
         except (picos.SolutionFailure, ArithmeticError, ValueError):
             continue
         found = np.array(Q.np, dtype=float).reshape(size, size)
         return (found + found.T) / 2
     return None
+
+
+@contextlib.contextmanager
+def _own_solver_options() -> Iterator[None]:
+    """picos writes into cvxopt's options, which belong to the whole process."""
+    from cvxopt import solvers
+
+    with _options_lock:
+        theirs = dict(solvers.options)
+        try:
+            yield
+        finally:
+            solvers.options.clear()
+            solvers.options.update(theirs)

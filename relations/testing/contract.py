@@ -9,10 +9,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from relations.counterexample import Tally
 from relations.sampling import draw, is_empty
 from relations.verdict import Verdict
 from transys import Box, TransitionSystem
-from transys.support.validation import instance, integer
+from transys.support.validation import flag, instance, integer
 from transys.system import Product, coordinates, hashable
 
 from .hunt import HypothesisChooser, search
@@ -46,7 +47,8 @@ def check_system(
     (``non-blocking``); numbers in outputs are finite, and ``distance`` is a ``metric``.
     """
     instance("system", system, TransitionSystem)
-    steps = integer("steps", steps, 1)
+    steps, blocking = integer("steps", steps, 1), flag("blocking", blocking)
+    tally = Tally()
 
     def attempt(chooser: HypothesisChooser) -> Verdict | None:
         states: list[Any] = []
@@ -57,12 +59,13 @@ def check_system(
             return Verdict.failure(
                 breach.args[0], breach.args[1], Run(tuple(states), tuple(actions))
             )
+        tally.count(len(actions))
         return None
 
     found = search(attempt, examples, seed)
     if found is not None:
         return found
-    return Verdict.sampled(f"the contract held in up to {examples} runs of {steps} steps")
+    return Verdict.sampled(f"the contract held in {tally}")
 
 
 def _call(system: TransitionSystem, method: str, *arguments: Any) -> Any:

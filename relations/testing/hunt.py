@@ -12,22 +12,42 @@ from hypothesis import strategies as st
 from hypothesis.errors import NoSuchExample
 
 from relations.base import SimulationRelation
-from relations.counterexample import directions, walk
+from relations.counterexample import Tally, directions, walk
+from relations.sampling import RandomChooser
 from relations.verdict import Verdict
 from transys.support.validation import instance, integer
 
+_SHRINKABLE = 200  # choices in one run
+
 
 class HypothesisChooser:
-    """Choices that hypothesis makes, and can shrink."""
+    """Choices that hypothesis makes, and can shrink.
+
+    It silently drops a run that makes too many. So a long run goes on with a random generator,
+    whose seed is hypothesis's last choice.
+    """
 
     def __init__(self, draw: st.DrawFn) -> None:
-        self.draw = draw
+        self.draw, self._made = draw, 0
+        self._generator: RandomChooser | None = None
+
+    def _overflow(self) -> RandomChooser | None:
+        self._made += 1
+        if self._made == _SHRINKABLE:
+            self._generator = RandomChooser(self.draw(st.integers(0, 2**32)))
+        return self._generator
 
     def index(self, count: int) -> int:
+        if generator := self._overflow():
+            return generator.index(count)
         return self.draw(st.integers(0, count - 1))
 
     def between(self, low: float, high: float) -> float:
-        return low if low == high else self.draw(st.floats(low, high, allow_subnormal=False))
+        if low == high:
+            return low
+        if generator := self._overflow():
+            return generator.between(low, high)
+        return self.draw(st.floats(low, high, allow_subnormal=False))
 
 
 def search(attempt: Callable[[HypothesisChooser], Any], examples: int, seed: int) -> Any:
@@ -70,6 +90,7 @@ def find_violation(
     """
     claims = directions(instance("relation", relation, SimulationRelation))
     steps, related = integer("steps", steps, 1), [pairs is None]
+    tally = Tally()
 
     def attempt(chooser: HypothesisChooser) -> Any:
         claim, backward = claims[chooser.index(len(claims))]
@@ -78,11 +99,11 @@ def find_violation(
             a, b = chooser.draw(pairs)
             if relation.contains(a, b):
                 pair, related[0] = (b, a) if backward else (a, b), True
-        found = walk(claim, chooser, steps, pair)
+        found = walk(claim, chooser, steps, tally, pair)
         return found and replace(found, backward=backward)
 
     if (found := search(attempt, examples, seed)) is not None:
         return found.verdict()
     if not related[0]:
         raise ValueError("pairs drew no pair that the relation contains, so it tested nothing")
-    return Verdict.sampled(f"no violation in up to {examples} runs of {steps} steps")
+    return Verdict.sampled(f"no violation in {tally}")

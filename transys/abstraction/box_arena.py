@@ -12,8 +12,8 @@ from transys.compiled.threads import spread
 from transys.support.validation import Indices, Mask
 
 from .arena import Arena
-from .box_kernels import BoxMap, covered, first_fit, list_boxes
-from .input_tree import build_tree, summed_area, tree_fit
+from .box_kernels import BoxMap, covered, first_fit, list_boxes, tree_fit
+from .input_tree import build_tree, summed_area
 
 _FEW_ACTIONS = 16  # up to here, trying each action beats searching a tree of them
 _TREE_AXES = 5  # past here, the 2^n reads of a summed-area table cost more than they save

@@ -88,9 +88,12 @@ class GridAbstraction(Immutable, TransitionSystem):
         return self.system.affine_maps(self.input_points, self.disturbance)
 
     def _build_arena(self, executor: Executor | None, progress: bool | None) -> BoxArena:
+        from transys.compiled.jit import require_jit
+
         from .affine_arena import affine_arena
         from .table_arena import table_arena
 
+        require_jit()
         if (maps := self.affine_maps) is not None:
             return affine_arena(maps, self.states, self.measurement_error)
         bounds = self.disturbance, self.measurement_error

@@ -7,15 +7,17 @@ is not compiled, the same loops run as Python. Results are NaN wherever the func
 from __future__ import annotations
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
-from numba import float64, int64, njit, types, void
+from numba import float64, int64, types, void
 
+from transys.support.quiet import quiet
+
+from .jit import kernel
 from .threads import spread
 
-warnings.filterwarnings("ignore", "First-class function type feature is experimental")
+_EXPERIMENTAL = "First-class function type feature is experimental"
 
 _ROW, _ROWS = float64[::1], float64[:, ::1]
 
@@ -67,15 +69,16 @@ def _runge_kutta(f: Any, x: Any, u: Any, out: Any, step: float, steps: int) -> N
 @functools.cache
 def _kernel(loop: Any) -> Any:
     arity, extra = {_map: (2, ()), _bound: (3, (_ROW,)), _runge_kutta: (2, (float64, int64))}[loop]
-    pointer = types.FunctionType(signature(arity))
-    return njit(void(pointer, _ROWS, _ROWS, _ROWS, *extra), cache=True, nogil=True)(loop)
+    with quiet(_EXPERIMENTAL):
+        return kernel(loop, void(types.FunctionType(signature(arity)), _ROWS, _ROWS, _ROWS, *extra))
 
 
 def _run(loop: Any, function: Any, x: Any, u: Any, calls: int, *extra: Any) -> Any:
     out = np.full(x.shape, np.nan)
     if hasattr(function, "py_func"):
-        kernel = _kernel(loop)
-        spread(lambda part: kernel(function, x[part], u[part], out[part], *extra), len(x), calls)
+        compiled = _kernel(loop)
+        with quiet(_EXPERIMENTAL):
+            spread(lambda at: compiled(function, x[at], u[at], out[at], *extra), len(x), calls)
     else:
         with np.errstate(all="ignore"):
             loop(function, x, u, out, *extra)

@@ -6,10 +6,11 @@ faster, survives ``fork`` and concurrent callers, and lets Ctrl-C through betwee
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
 
 import numba
 
@@ -19,9 +20,9 @@ _LONGEST_CHUNK = 4_000_000
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> futures.Executor:
     """One pool for each process, because a forked child inherits no threads."""
-    return ThreadPoolExecutor(thread_name_prefix="transys")
+    return futures.ThreadPoolExecutor(thread_name_prefix="transys")
 
 
 def spread(work: Callable[[slice], object], count: int, cost: float) -> None:
@@ -42,7 +43,10 @@ def spread(work: Callable[[slice], object], count: int, cost: float) -> None:
                 return
             work(slice(start, start + length))
 
-    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(threads, len(starts)) - 1)]
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # once the main thread has ended, pools take no work
+        for _ in range(min(threads, len(starts)) - 1):
+            helpers.append(_pool(os.getpid()).submit(drain))
     try:
         drain()
     finally:

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transys.support.validation import Array, Indices, axes, frozen, per_axis, vector
+from transys.support.validation import (
+    Array,
+    Indices,
+    as_typed,
+    axes,
+    frozen,
+    is_coarse,
+    per_axis,
+    vector,
+)
 from transys.support.values import Value, listing
 
 from .sets import Box
@@ -45,13 +54,14 @@ class Grid(Value):
     def __init__(
         self, lower: ArrayLike, upper: ArrayLike, step: ArrayLike, *, periodic: Sequence[int] = ()
     ) -> None:
-        span = Box(vector("lower", lower), vector("upper", upper))
+        span = Box(vector("lower", as_typed(lower)), vector("upper", as_typed(upper)))
         self.lower, self.upper = span.lower, span.upper
         if span.dimension > MAX_AXES:
             raise ValueError(f"the grid has {span.dimension} axes, past the limit of {MAX_AXES}")
-        self.step = per_axis("step", step, span.dimension)
-        if (self.step <= 0).any():
-            raise ValueError(f"step must be above 0, got {listing(self.step)}")
+        spacing = per_axis("step", as_typed(step), span.dimension)
+        if (spacing <= 0).any():
+            raise ValueError(f"step must be above 0, got {listing(spacing)}")
+        self.step = _fitted(spacing, span) if is_coarse([lower, upper, step]) else spacing
         self.periodic = axes("periodic", periodic, span.dimension)
         self.width = frozen(np.where(self.lower < self.upper, self.step, 0.0))
         self.magnitude = frozen(np.maximum(abs(self.lower), abs(self.upper)) + self.width)
@@ -146,3 +156,13 @@ class Grid(Value):
     def __repr__(self) -> str:
         periodic = f", periodic={list(self.periodic)}" if self.periodic else ""
         return f"Grid({listing(self.lower)}, {listing(self.upper)}, {listing(self.step)}{periodic})"
+
+
+def _fitted(step: Array, span: Box) -> Array:
+    """A step that divides the range to within single precision is made to divide it."""
+    width = span.upper - span.lower
+    count = np.maximum(np.round(width / step), 1)
+    miss, size = abs(count * step - width), abs(span.lower) + abs(span.upper)
+    return frozen(
+        np.where((miss > EDGE_TOLERANCE * size) & (miss < 2.0**-22 * size), width / count, step)
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,7 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transys.support.validation import Array, Mask, frozen, instance, matrix, real_array, vector
+from transys.support.validation import (
+    Array,
+    Mask,
+    as_typed,
+    frozen,
+    instance,
+    is_coarse,
+    matrix,
+    nearest_float,
+    real_array,
+    vector,
+)
 from transys.support.values import Value, listing
 
 Sides = Sequence[Any]
@@ -24,6 +36,16 @@ def _every(masks: Iterable[Any]) -> Mask:
 
 def _some(masks: Iterable[Any]) -> Mask:
     return functools.reduce(operator.or_, masks, np.asarray(False))
+
+
+def _warn_if_coarse(**edges: Any) -> None:
+    for name, value in edges.items():
+        if is_coarse(value) and not np.array_equal(as_typed(value), np.asarray(value, float)):
+            warnings.warn(
+                f"{name} has less than double precision, so its edges are not at the decimals "
+                f"{listing(as_typed(value))}, and may cut cells that those would not; pass float64",
+                stacklevel=3,
+            )
 
 
 class Region(ABC):
@@ -77,6 +99,7 @@ class Box(Value, Region):
             raise ValueError(f"lower {listing(self.lower)} is above upper {listing(self.upper)}")
         if np.isposinf(self.lower).any() or np.isneginf(self.upper).any():
             raise ValueError("lower cannot be +infinity, nor upper -infinity: the box is empty")
+        _warn_if_coarse(lower=lower, upper=upper)
 
     @classmethod
     def everything(cls, dimension: int) -> Box:
@@ -138,6 +161,7 @@ class Polytope(Value, Region):
         self.normals = matrix("normals", normals, rows=self.offsets.size)
         if not self.normals.any(axis=1).all():
             raise ValueError("normals has a row of zeros, which describes no face")
+        _warn_if_coarse(offsets=offsets)
 
     @property
     def dimension(self) -> int:
@@ -178,7 +202,7 @@ class Polytope(Value, Region):
         if normals.transpose() * mix != wanted or min(mix.entries()) < 0:
             return np.inf
         bound = (offsets * mix)[0, 0]
-        return float(np.nextafter(int(bound.p) / int(bound.q), np.inf))
+        return float(np.nextafter(nearest_float(bound), np.inf))
 
     def _faces_hold(self, low: Sides, high: Sides) -> Mask:
         """Each face's inequality, at the corner with ``high`` where the normal is positive."""

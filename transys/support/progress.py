@@ -2,20 +2,50 @@
 
 from __future__ import annotations
 
+import functools
+import io
+import os
+import stat
+import sys
 from typing import Any
+
+from .validation import flag
 
 
 def progress_bar(task: str, unit: str, total: int | None, show: bool | None) -> Any:
-    """A tqdm bar on standard error. With ``show=None`` it appears once two seconds have passed."""
-    from tqdm import tqdm
+    """A tqdm bar on standard error.
 
-    return tqdm(
+    With ``show=None`` it appears after two seconds, unless standard error is a file.
+    """
+    visible = _watched() if show is None else flag("progress", show)
+    return _bar_class()(
         desc=task,
         unit=" " + unit,
         total=total,
         unit_scale=True,
         miniters=0,
         leave=False,
-        disable=show is False,
+        file=sys.stderr or io.StringIO(),
+        disable=not visible,
         delay=0 if show else 2,
     )
+
+
+def _watched() -> bool:
+    """A terminal, a notebook, or a pipe to another program."""
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    try:
+        return sys.stderr.isatty() or not stat.S_ISREG(os.fstat(sys.stderr.fileno()).st_mode)
+    except (AttributeError, OSError, ValueError):  # no stream, or one in memory
+        return False
+
+
+@functools.cache
+def _bar_class() -> type:
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # no thread of its own
+
+    return Bar

@@ -133,3 +133,29 @@ def flag(name: str, value: Any) -> bool:
     if isinstance(value, str | bytes) or np.ndim(value) != 0:
         raise ValueError(f"{name} must be True or False, got {value!r}")
     return bool(value)
+
+
+def is_coarse(value: Any) -> bool:
+    """Whether ``value`` holds floats of less than double precision."""
+    if isinstance(value, list | tuple):
+        return any(is_coarse(item) for item in value)
+    return getattr(value, "dtype", None) in (np.float16, np.float32)
+
+
+def as_typed(value: Any) -> Any:
+    """Floats of less than double precision as the decimals that they stand for.
+
+    >>> float(as_typed(np.float32(0.1)))
+    0.1
+    """
+    if isinstance(value, list | tuple):
+        return [as_typed(item) for item in value]
+    return np.asarray(value).astype(str).astype(float) if is_coarse(value) else value
+
+
+def nearest_float(fraction: Any) -> float:
+    """Of one of FLINT's fractions; infinite if it is past the largest."""
+    try:
+        return int(fraction.p) / int(fraction.q)
+    except OverflowError:
+        return np.inf if fraction > 0 else -np.inf

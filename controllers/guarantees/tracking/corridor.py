@@ -19,7 +19,7 @@ from relations.linear.exact import rational
 from relations.tracking.nominal_run import position
 from transys import Box, LTISystem, Polytope, Region
 from transys.geometry.sets import parts_of
-from transys.support.validation import Array, Indices, Mask, instance
+from transys.support.validation import Array, Indices, Mask, instance, nearest_float
 from transys.support.values import listing
 
 
@@ -83,8 +83,12 @@ class Faces:
 
 def _above(value: object) -> float:
     """The least float that is at least this fraction."""
-    nearest = int(value.p) / int(value.q)  # type: ignore[attr-defined]
-    return nearest if rational(nearest) >= value else math.nextafter(nearest, math.inf)
+    nearest = nearest_float(value)
+    return (
+        nearest
+        if math.isfinite(nearest) and rational(nearest) >= value
+        else math.nextafter(nearest, math.inf)
+    )
 
 
 class Corridor(NamedTuple):

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import bisect
-import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,24 +14,34 @@ from controllers.guarantees.grid.cell_risks import CellRisks
 from controllers.guarantees.grid.grid_plan import GridPlan
 from controllers.guarantees.grid.problem import GridProblem
 from controllers.guarantees.plan import Shortfall
-from controllers.refinement.gains import kalman_gain, lq_gain
+from controllers.refinement.gains import kalman_gain, lq_gain, quietly
 from relations import certify
 from transys import CertificationError, LTISystem, OutOfDomain, Unrealizable
 from transys.support.progress import progress_bar
 from transys.support.validation import Array, matrix
 from transys.support.values import listing
 
-from .planner import NoInputRange, Planner
+from .nominal_game import Style
+from .planner import Games, NoInputRange, Planner
 
 # Input weights, as multiples of the inputs' effect on z: from nearly deadbeat to nearly no
 # feedback, in steps small enough not to pass over a narrow range of gains that work.
 _WEIGHTS = 0.02 * 1.6 ** np.arange(20)
+_GAINS_IN_A_PROBE = 3
 # The confidences that a refusal may name: their risks have two digits.
 _CONFIDENCES = [k / 100 for k in range(1, 90)] + [
     round(1 - digits / 10**places, places)
     for places in range(3, 11)
     for digits in range(100, 10, -1)
 ]
+
+
+class Found(NamedTuple):
+    """A plan, its style, and whether its K has an input weight."""
+
+    plan: GridPlan
+    style: Style
+    weighted: bool
 
 
 def design_on_a_grid(
@@ -48,12 +57,12 @@ def design_on_a_grid(
     with progress_bar("design", "cells decided", None, progress) as bar:
         ladder = GainLadder(problem, K, L, bar.update)
         try:
-            plan, weight = ladder.plan(request.confidence, quickest=True)
+            plan, _, weighted = ladder.plan(request.confidence, quickest=True)
         except Shortfall as shortfall:
             raise ladder.refusal(shortfall) from None
     error = plan.risks.error
     relation = certify(request.plant, K=error.K, L=error.L, estimate=request.estimate)
-    return Design(plan, relation, weighted=bool(weight))
+    return Design(plan, relation, weighted)
 
 
 class GainLadder:
@@ -66,10 +75,10 @@ class GainLadder:
         L: ArrayLike | None,
         tick: Callable[[int], object],
     ) -> None:
-        self.problem, self.request, self.tick = problem, problem.request, tick
+        self.problem, self.request, self.games = problem, problem.request, Games(problem, tick)
         plant = self.request.plant
         n, m = plant.B.shape
-        self.L = _quietly(self._observer_gain) if L is None else matrix("L", L, n, len(plant.C))
+        self.L = quietly(self._observer_gain) if L is None else matrix("L", L, n, len(plant.C))
         self.K = None if K is None else matrix("K", K, m, n)
         self._tried: list[tuple[CellRisks, float | None]] = []
         self._untried = self._candidates()
@@ -92,7 +101,7 @@ class GainLadder:
         effect = _first_effect(plant, half)
         previous, failure = None, None
         for weight in (0.0, *(_WEIGHTS * effect)):
-            K = _quietly(partial(lq_gain, plant, np.diag(weight / half)))
+            K = quietly(lq_gain, plant, np.diag(weight / half))
             if previous is None or not np.allclose(K, previous, rtol=0.01, atol=0):
                 try:
                     yield CellRisks(self.problem, K, self.L), weight
@@ -108,15 +117,21 @@ class GainLadder:
             self._tried.append(candidate)
             yield candidate
 
-    def plan(self, confidence: float, *, quickest: bool) -> tuple[GridPlan, float | None]:
-        """A plan with the least input weight that has one, and that weight; or ``Shortfall``."""
-        failures = []
+    def plan(self, confidence: float, *, quickest: bool, like: Style | None = None) -> Found:
+        """A plan with the least input weight that has one; or ``Shortfall``.
+
+        With ``like`` the search is brief: that style, and the first few gains that leave room.
+        """
+        failures, played = [], 0
         for risks, weight in self._gains():
             try:
-                planner = Planner(risks, self.request.allowed_risk(confidence), self.tick)
-                return planner.plan(quickest=quickest), weight
+                planner = Planner(risks, self.request.allowed_risk(confidence), self.games)
+                played += 1
+                return Found(*planner.plan(quickest=quickest, like=like), weighted=bool(weight))
             except Shortfall as failure:
                 failures.append(failure)
+            if like is not None and played == _GAINS_IN_A_PROBE:
+                break
         if isinstance(failures[0], NoInputRange):
             for later in failures:
                 if not isinstance(later, NoInputRange):
@@ -134,9 +149,12 @@ class GainLadder:
         options = [option for option in _CONFIDENCES if option < request.confidence]
         reasons = {len(options): shortfall}
 
+        style = None  # of the last success
+
         def fails(place: int) -> bool:
+            nonlocal style
             try:
-                self.plan(options[place], quickest=False)
+                style = self.plan(options[place], quickest=False, like=style).style
             except Shortfall as failure:
                 reasons[place] = failure
             return place in reasons
@@ -148,9 +166,7 @@ class GainLadder:
         outcome = "no useful confidence can"
         if best:
             failed = [*options, request.confidence][place]
-            outcome = (
-                f"the best that can lies between {best:.12g}, which succeeds, and {failed:.12g}"
-            )
+            outcome = f"the best found lies between {best:.12g}, which succeeds, and {failed:.12g}"
         error = Unrealizable(
             f"{request.formula!r} cannot be guaranteed at confidence {request.confidence:.12g}; "
             f"{outcome}. The limit: {reasons[place]}. {advice}"
@@ -167,10 +183,3 @@ def _first_effect(plant: LTISystem, inputs: Array) -> float:
             return size
         moved = plant.A @ moved
     return 1.0
-
-
-def _quietly(gain: Callable[[], Array]) -> Array:
-    """Any stabilising gain will do here, since the guarantee is worked out for the gain itself."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "no one stabilising")
-        return gain()

@@ -38,10 +38,19 @@ class Style(NamedTuple):
     stay: bool  # a lone goal is held for good
     endless: bool  # the controller must go on after its goals
     share: float  # see _HOLD_SHARES
+    loosest: bool = False  # only the lasting error counts; see LOOSEST
 
     def goal_share(self, term: Until) -> float:
         """What is left of the allowed risk for the goal, after the steps on the way."""
-        return 1.0 if term.hold == TRUE else max(1 - _STEPS_ON_THE_WAY * self.share, 0.5)
+        return (
+            1.0
+            if term.hold == TRUE or self.loosest
+            else max(1 - _STEPS_ON_THE_WAY * self.share, 0.5)
+        )
+
+
+LOOSEST = Style(timed=False, stay=False, endless=False, share=max(_HOLD_SHARES), loosest=True)
+"""A game that is won whenever that of any style is. It guarantees nothing."""
 
 
 def styles(problem: GridProblem) -> Iterator[Style]:
@@ -92,7 +101,8 @@ class NominalGame:
 
     def __init__(self, safe: SafeCells, style: Style, entry: int) -> None:
         self._safe, self._style, self._entry = safe, style, entry
-        self._margins_from = entry if style.timed else 0
+        self._early = entry if style.timed else 0  # the entries with stricter cells of their own
+        self._margins_from = entry if style.loosest else self._early
         self._terms, masks = certain_terms(safe.risks)
         self.regions = {name: CellSet(cells, cells) for name, cells in masks.items()}
 
@@ -108,13 +118,20 @@ class NominalGame:
             self._reach(number, term)
         self.formula = joined("&", self._terms)
 
+    def within(self, other: NominalGame) -> bool:
+        """Whether this has the other's formula, and in each region only cells that it has."""
+        return self.formula == other.formula and not any(
+            (cells.inside & ~other.regions[name].inside).any()
+            for name, cells in self.regions.items()
+        )
+
     def _region(self, name: str, cells: Mask) -> Formula:
         self.regions[name] = CellSet(cells, cells)
         return inside(name)
 
     def _keep(self, atom: Formula) -> None:
         self._terms.append(always(self._region("safe", self._safe.since(self._margins_from, atom))))
-        for entry in range(self._margins_from):
+        for entry in range(self._early):
             if self._safe.grow_at(entry + 1, atom, 1):
                 self._keep_until_after(entry, "safe", atom, 1)
 
@@ -124,13 +141,13 @@ class NominalGame:
         self._terms.append(always(cells, (0, int(self._safe.profile.times[entry + 1]) - 1)))
 
     def _reach(self, number: int, term: Until) -> None:
-        safe, style, first = self._safe, self._style, self._margins_from
+        safe, style, first = self._safe, self._style, self._early
         delay = int(safe.profile.times[first])
         goal_cells = safe.since(self._entry, term.goal, style.goal_share(term))
         goal = self._region(f"goal{number}", goal_cells)
         if term.hold != TRUE:
             name, on_the_way = f"way{number}", joined("|", [term.hold, term.goal])
-            way = self._region(name, safe.since(first, on_the_way, style.share))
+            way = self._region(name, safe.since(self._margins_from, on_the_way, style.share))
             self._terms.append(delayed(delay, until(way, goal)))
             for entry in range(first):  # the last of these covers the whole delay
                 if entry == first - 1 or safe.grow_at(entry + 1, on_the_way, style.share):

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
+from controllers.automata.specification import Specification
+from controllers.games.state_feedback import StateFeedback
 from controllers.games.synthesis import controller_for
 from controllers.guarantees.grid.assessment import assess
 from controllers.guarantees.grid.cell_risks import CellRisks
 from controllers.guarantees.grid.grid_plan import GridPlan
+from controllers.guarantees.grid.problem import GridProblem
 from controllers.guarantees.plan import Shortfall
 from controllers.logic.formula import MAX_STEP, Formula
-from controllers.logic.specification import Specification
 from transys import Grid, GridAbstraction, Unrealizable
 from transys.support.values import listing
 
-from .nominal_game import NominalGame, SafeCells, Style, styles
+from .nominal_game import LOOSEST, NominalGame, SafeCells, Style, styles
 
+_REMEMBERED_GAMES = 64
 _MAX_TIMED_PRODUCT = 30_000_000  # pairs of an automaton state and a cell
 
 
@@ -45,18 +50,44 @@ def narrowed_inputs(risks: CellRisks, allowed: float) -> Grid:
     return Grid([values[0] for values in kept], [values[-1] for values in kept], grid.step)
 
 
+class Games:
+    """Solves nominal games. It remembers those that were lost, since a game with the same formula,
+    and no more cells or inputs, is lost too."""
+
+    def __init__(self, problem: GridProblem, tick: Callable[[int], object]) -> None:
+        self.problem, self.tick = problem, tick
+        self._lost: deque[tuple[NominalGame, Grid]] = deque(maxlen=_REMEMBERED_GAMES)
+        self._abstraction = functools.lru_cache(2)(
+            functools.partial(GridAbstraction, problem.request.plant, problem.states)
+        )
+
+    def winner(self, game: NominalGame, inputs: Grid) -> StateFeedback | None:
+        """A controller that wins from the start."""
+        for lost, limits in self._lost:
+            fewer = (limits.lower <= inputs.lower).all() and (inputs.upper <= limits.upper).all()
+            if fewer and game.within(lost):
+                return None
+        specification = Specification(self._abstraction(inputs), game.formula, game.regions)
+        try:
+            nominal = controller_for(specification, self.tick)
+            nominal.reset(self.problem.request.estimate)
+        except Unrealizable:
+            self._lost.append((game, inputs))
+            return None
+        return nominal
+
+
 class Planner:
     """The search for one pair of gains and one allowed risk."""
 
-    def __init__(self, risks: CellRisks, allowed: float, tick: Callable[[int], object]) -> None:
-        self.risks, self.allowed, self.tick = risks, allowed, tick
+    def __init__(self, risks: CellRisks, allowed: float, games: Games) -> None:
+        self.risks, self.allowed, self.games = risks, allowed, games
         self.problem, self.request = risks.problem, risks.request
         self.safe = SafeCells(risks, allowed)
         for atom in (*self.problem.lasting, *(term.goal for term in self.problem.untils)):
             if not self.safe.since(self.safe.last, atom).any():
                 raise Shortfall(self._too_narrow(atom))
         self.inputs = narrowed_inputs(risks, allowed)
-        self.abstraction = GridAbstraction(self.request.plant, self.problem.states, self.inputs)
 
     def _too_narrow(self, atom: Formula) -> str:
         profile, outputs = self.safe.profile, len(self.request.plant.H)
@@ -70,17 +101,13 @@ class Planner:
         )
 
     def _attempt(self, style: Style, entry: int) -> GridPlan:
-        game, start = NominalGame(self.safe, style, entry), self.request.estimate
-        specification = Specification(self.abstraction, game.formula, game.regions)
-        try:
-            nominal = controller_for(specification, self.tick)
-            nominal.reset(start)
-        except Unrealizable:
+        nominal = self.games.winner(NominalGame(self.safe, style, entry), self.inputs)
+        if nominal is None:
             raise Shortfall(
                 "with the regions' margins, and the inputs narrowed to "
                 f"{listing(self.inputs.lower)} to {listing(self.inputs.upper)}, the nominal model "
-                f"cannot meet the formula from {listing(start)}"
-            ) from None
+                f"cannot meet the formula from {listing(self.request.estimate)}"
+            )
         return GridPlan(self.risks, nominal, assess(self.risks, nominal, self.allowed))
 
     def _entries(self, style: Style) -> list[int]:
@@ -100,10 +127,13 @@ class Planner:
         ]
         return [*reversed(changes), 0]
 
-    def plan(self, *, quickest: bool) -> GridPlan:
-        """A plan, with the earliest settling time found if ``quickest``; or ``Shortfall``."""
+    def plan(self, *, quickest: bool, like: Style | None = None) -> tuple[GridPlan, Style]:
+        """A plan and its style, with the earliest settling time found if ``quickest``; or
+        ``Shortfall``. With ``like``, only styles that differ from it in their share are tried."""
         failures: list[Shortfall] = []
         for style in styles(self.problem):
+            if like is not None and style._replace(share=like.share) != like:
+                continue
             latest, *earlier = self._entries(style)
             if style.timed and latest == 0:
                 continue
@@ -111,9 +141,18 @@ class Planner:
                 found = self._attempt(style, latest)
             except Shortfall as failure:
                 failures.append(failure)
+                if len(failures) == 1 and like is None and self._hopeless():
+                    break
                 continue
-            return self._hastened(found, style, earlier) if quickest else found
-        raise failures[0]
+            return self._hastened(found, style, earlier) if quickest else found, style
+        raise failures[0] if failures else Shortfall("the error does not shrink with time")
+
+    def _hopeless(self) -> bool:
+        """Whether no style can win. A loss with all inputs also settles it for gentler gains."""
+        game = NominalGame(self.safe, LOOSEST, self.safe.last)
+        return not all(
+            self.games.winner(game, given) for given in (self.problem.inputs, self.inputs)
+        )
 
     def _hastened(self, best: GridPlan, style: Style, entries: list[int]) -> GridPlan:
         """Counting from an earlier entry keeps the nominal model deeper inside, so the plant

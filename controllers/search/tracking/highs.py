@@ -82,6 +82,9 @@ class Program:
 
 def _run(solver: Any, clock: Clock) -> None:
     """Python sees Ctrl-C only in its main thread, so the solver gets another."""
+    if threading.current_thread() is not threading.main_thread():
+        solver.run()
+        return
     solver.HandleUserInterrupt = True
     done = threading.Event()
 

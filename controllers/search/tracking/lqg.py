@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.guarantees.request import Request
-from controllers.refinement.gains import kalman_gain, lq_gain, stuck_modes
+from controllers.refinement.gains import kalman_gain, lq_gain, quietly, stuck_modes
 from relations.linear.error_system import lyapunov, start_parts
-from transys import FilteredPlant, LTISystem
+from transys import FilteredPlant
 from transys.support.validation import Array, matrix
 
 from .scales import Scales
@@ -72,7 +70,7 @@ class Gains:
         found = _stabilising(A, B, seen.T @ seen, np.eye(len(price)), price.min() ** 2, decay)
         if found is not None:
             return found[0] / unit * (scales.inputs / price)[:, None]
-        return _quietly(lq_gain, self._moved, 1) * scales.inputs[:, None]
+        return quietly(lq_gain, self._moved, 1) * scales.inputs[:, None]
 
     def planning_gain(self) -> Array:
         """A moderate gain, under which the nominal model forgets its past at a fair rate."""
@@ -149,7 +147,7 @@ class Gains:
             process = 1e-3 * level * np.eye(len(A))
         found = _stabilising(A.T / growth, C.T / growth, process, sensor, level, _LEAST_DECAY)
         if found is None:
-            L = _quietly(kalman_gain, plant.replace(F=self._F, E=self._E))
+            L = quietly(kalman_gain, plant.replace(F=self._F, E=self._E))
             return np.linalg.lstsq(plant.A, L, rcond=None)[0], None, None
         _, P, nudged = found
         M = np.linalg.solve(C @ P @ C.T + sensor, C @ P).T * unit[:, None] / size
@@ -226,10 +224,3 @@ def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
 
 def _radius(A: Array) -> float:
     return float(abs(np.linalg.eigvals(A)).max())
-
-
-def _quietly(gain: Callable[..., Array], plant: LTISystem, *weight: float) -> Array:
-    """The slower routines, which also say why a plant has no stabilising gain."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "no one stabilising")
-        return gain(plant, *weight)

@@ -14,7 +14,7 @@ from controllers.files import archive
 from controllers.guarantees.request import Request
 from controllers.guarantees.tails import upcrossing
 from controllers.guarantees.tracking.impossibility import impossibility
-from controllers.logic.formula import parse
+from controllers.logic.parser import parse
 from oracles import affine_loop, clipped_runs, finite_truth, random_formula, words_of
 from transys import Box, Gaussian, LTISystem, Polytope, Unrealizable
 

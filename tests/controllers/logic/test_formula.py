@@ -1,6 +1,6 @@
 import pytest
 
-from controllers.logic.formula import parse
+from controllers.logic.parser import parse
 
 NAMES = ["a", "b", "c", "Goal", "zone_ä"]
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from controllers.logic.formula import parse
 from controllers.logic.labelling import label_cells
+from controllers.logic.parser import parse
 from oracles import random_box
 from transys import Box, Grid, GridAbstraction, LTISystem, Polytope
 

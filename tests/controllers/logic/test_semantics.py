@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controllers.logic.formula import parse
+from controllers.logic.parser import parse
 from controllers.logic.semantics import met_by, truth
 from controllers.logic.tasks import is_finite
 from oracles import finite_truth, lasso_truth, random_formula

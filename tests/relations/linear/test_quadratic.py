@@ -159,3 +159,18 @@ def test_bad_arguments(size, arguments, message):
     plant = LTISystem(0.5 * np.eye(size), np.ones(size))
     with pytest.raises(ValueError, match=message):
         certify(plant, **{"initial": np.zeros(size)} | arguments)
+
+
+def test_a_slack_past_the_largest_float_still_gives_a_verdict():
+    verdict = QuadraticRelation(LTISystem(0.5, 1, F=1e160), 1.0, initial=0).verify()
+    assert verdict.condition == "transition" and verdict.counterexample["slack"] == -np.inf
+
+
+def test_every_corner_of_a_box_is_covered_and_barely(rng):
+    low, high = rng.uniform(-1, 0, 4), rng.uniform(0, 1, 4)
+    plant = LTISystem(np.diag([0.1, 0.2, 0.3, 0.4]), np.ones(4))
+    relation = certify(plant, initial=Box(low, high), estimate=np.zeros(4))
+    corners = np.where(np.indices([2] * 4).reshape(4, -1).T, low, high)
+    sizes = np.einsum("ki,ij,kj->k", corners, np.linalg.inv(relation.Q), corners)
+    assert 0.9999 < sizes.max() <= 1
+    assert relation.verify(relation.Q * sizes.max() * (1 - 1e-9)).condition == "initial"

@@ -120,3 +120,39 @@ def test_initial_states_given_as_a_range_are_all_tried():
         initial_states=lambda _: range(3), actions=lambda _, x: [0], successors=lambda _, x, u: [x]
     )
     assert Mirrored(still, still, 2).verify().status == "sampled"
+
+
+class Timer(TransitionSystem):
+    """Shows 1 from the step ``alarm``, under four inputs that it ignores, and stops at ``end``."""
+
+    def __init__(self, alarm, end):
+        self.alarm, self.end = alarm, end
+
+    def initial_states(self):
+        return [0]
+
+    def actions(self, time):
+        return Box([-1] * 4, [1] * 4) if time < self.end else []
+
+    def successors(self, time, action):
+        return [time + 1]
+
+    def output(self, time):
+        return float(time >= self.alarm)
+
+
+class InStep(SimulationRelation):
+    def contains(self, a, b):
+        return a == b
+
+
+def test_long_runs_take_place_and_short_ones_are_not_called_long():
+    late = InStep(Timer(900, 999), Timer(999, 999), 0.5, FeedforwardInterface())
+    assert len(find_violation(late, steps=950, examples=3).counterexample.path) == 901
+    brief = InStep(Timer(9, 3), Timer(9, 3), 0.5, FeedforwardInterface())
+    for verdict in (
+        brief.verify(),
+        find_violation(brief),
+        check_system(brief.abstract, blocking=True),
+    ):
+        assert verdict.detail.endswith("runs of 3 steps")

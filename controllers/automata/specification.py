@@ -8,15 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from controllers.logic.formula import Formula
+from controllers.logic.labelling import (
+    check_regions,
+    checked_names,
+    label_cells,
+    label_regions,
+    label_states,
+)
+from controllers.logic.parser import parse
+from controllers.logic.tasks import look_ahead
+from controllers.logic.terms import terms_of
 from transys import FiniteSystem, GridAbstraction
 from transys.abstraction.arena import Arena, FiniteArena
 from transys.support.validation import Indices, Mask
 
-from .automaton import Letter, terms_automaton
-from .formula import Formula, check_name, parse
-from .labelling import check_regions, label_cells, label_regions, label_states
-from .terms import terms_of
-from .translation import spot_automaton
+from .automaton import Automaton, Letter, Machine, state_limit, tabulate, terms_machine
+from .deadlines import direct_machine
+from .translation import spot_machine
 
 Abstraction = GridAbstraction | FiniteSystem
 
@@ -49,10 +58,23 @@ class Specification:
         self.terms = terms_of(self.formula)
         atoms = list(dict.fromkeys((self.terms or self.formula).atoms()))
         self.cells, self.letters = self._sort_cells(atoms)
-        if self.terms is None:
-            self.automaton = spot_automaton(self.formula, self.letters, self.cells.size)
-        else:
-            self.automaton = terms_automaton(self.terms, self.letters, self.cells.size)
+
+    @cached_property
+    def automaton(self) -> Automaton:
+        """The formula's automaton."""
+        if self.terms is not None:
+            return self._tabulated(terms_machine(self.terms), settles=not self.terms.recurring)
+        if look_ahead(self.formula):
+            return self._tabulated(direct_machine(self.formula, self.letters), settles=False)
+        return self.spot_automaton()
+
+    def spot_automaton(self) -> Automaton:
+        """Spot's automaton for the whole formula."""
+        return self._tabulated(spot_machine(self.formula, self.letters), settles=False)
+
+    def _tabulated(self, machine: Machine, *, settles: bool) -> Automaton:
+        limit = state_limit(self.formula, self.cells.size)
+        return tabulate(machine, self.letters, limit, settles=settles)
 
     @cached_property
     def arena(self) -> Arena:
@@ -80,12 +102,3 @@ class Specification:
             letters = [{**letters[c // 2], atom: bool(c % 2)} for c in np.flatnonzero(used)]
             cells = codes if used.all() else (np.cumsum(used) - 1).astype(codes.dtype)[codes]
         return cells, letters
-
-
-def checked_names(regions: Mapping[str, Any] | None) -> dict[str, Any]:
-    """A copy of ``regions``, whose keys must be usable in a formula."""
-    if not isinstance(regions, Mapping | None):
-        raise ValueError(f"regions must map names to regions, got {type(regions).__name__}")
-    for name in regions or ():
-        check_name(name)
-    return dict(regions or {})

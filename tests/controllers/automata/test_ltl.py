@@ -8,7 +8,7 @@ import pytest
 
 import oracles
 from controllers import refine, simulate, synthesize
-from controllers.logic.formula import parse
+from controllers.logic.parser import parse
 from controllers.logic.terms import terms_of
 from relations import certify
 from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem, Unrealizable

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controllers.logic.formula import Formula
+from controllers.logic.terms import Terms
 from transys.support.validation import Indices
 
-from .formula import Formula
-from .terms import Terms
-
 ACCEPT, REJECT = -1, -2
-MAX_STATES = 4096
+MAX_STATES, _STATES_FOR_A_STEP = 4096, 4
 MAX_PRODUCT = 200_000_000
 
 Letter = Mapping[Formula, bool]
@@ -33,15 +32,28 @@ class Automaton(NamedTuple):
     settles: bool
 
 
+class Machine(NamedTuple):
+    """An automaton by its rule: ``move(state, letter)`` is the next state and a priority."""
+
+    start: Hashable
+    move: Callable[[Any, Letter], tuple[Any, int]]
+
+
+def state_limit(formula: Formula, cells: int) -> int:
+    """How many states a formula's automaton may have, on so many cells."""
+
+    def steps(part: Formula) -> int:
+        return (part.span[1] if part.span else 0) + sum(map(steps, part.operands))
+
+    allowed = MAX_STATES + _STATES_FOR_A_STEP * steps(formula)
+    return min(allowed, np.iinfo(np.int16).max, MAX_PRODUCT // cells)
+
+
 def tabulate(
-    start: Hashable,
-    move: Callable[[Any, Letter], tuple[Any, int]],
-    letters: Sequence[Letter],
-    cells: int,
-    settles: bool,
+    machine: Machine, letters: Sequence[Letter], limit: int, *, settles: bool
 ) -> Automaton:
-    """Number the states that ``move`` reaches. It returns the next state and a priority."""
-    limit = min(MAX_STATES, MAX_PRODUCT // cells)
+    """Number the states that the machine reaches."""
+    start, move = machine
     numbers: dict[Any, int] = {ACCEPT: ACCEPT, REJECT: REJECT, start: 0}
     states, successor, priority = [start], [], []
     for state in states:
@@ -52,16 +64,22 @@ def tabulate(
                 states.append(following)
         if len(states) > limit:
             raise ValueError(
-                f"the formula needs more than {limit:,} automaton states on {cells:,} cells; the "
-                f"limits are {MAX_STATES:,} states and {MAX_PRODUCT:,} pairs of a state and a "
-                "cell. Use fewer goals or a coarser grid"
+                f"the formula needs more than {limit:,} automaton states. The limits are "
+                f"{MAX_STATES:,} states, {_STATES_FOR_A_STEP} more for each step of a bound, and "
+                f"{MAX_PRODUCT:,} pairs of a state and a cell. Use fewer goals, shorter delays or "
+                "a coarser grid"
             )
         successor.append([numbers[following] for following, _ in moves])
         priority.append([colour for _, colour in moves])
-    return Automaton(np.array(successor, np.int16), np.array(priority, np.int8), settles)
+    return Automaton(np.array(successor, np.int16), lifted(np.array(priority, np.int8)), settles)
 
 
-def terms_automaton(terms: Terms, letters: Sequence[Letter], cells: int) -> Automaton:
+def lifted(priority: Indices) -> Indices:
+    """Priorities from 0. An edge that Spot leaves with no colour has -1 or -2."""
+    return priority + 2 if priority.min() < 0 else priority
+
+
+def terms_machine(terms: Terms) -> Machine:
     """A state is the time while it matters, the open until terms, and whose turn it is to recur."""
     windows, finally_always, untils, recurring = terms
     timed = terms.timed
@@ -87,4 +105,4 @@ def terms_automaton(terms: Terms, letters: Sequence[Letter], cells: int) -> Auto
             turn += 1
         return ((time, (), 0), 2) if turn == len(recurring) else ((time, (), turn), 1)
 
-    return tabulate((0, untils, 0), move, letters, cells, not recurring)
+    return Machine((0, untils, 0), move)

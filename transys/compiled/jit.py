@@ -1,0 +1,27 @@
+"""The one way that kernels are compiled.
+
+numba notices a change only in the file of the kernel itself. So a cached kernel must call no
+compiled code from another file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any], signature: Any = None) -> Any:
+    """Compiled on first use, free of the GIL, and cached on disk if some folder can be written."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(signature, cache=True, **options)(function)
+    except RuntimeError:  # numba found no folder
+        return numba.njit(signature, **options)(function)
+
+
+def require_jit() -> None:
+    """Refuse work whose kernels have no meaning as plain Python."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise ValueError("grid abstractions need numba's compiler; unset NUMBA_DISABLE_JIT")

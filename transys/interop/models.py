@@ -1,0 +1,90 @@
+"""Plants from continuous time, and from python-control and SciPy."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from transys.continuous import exact_flow
+from transys.geometry.distributions import Gaussian
+from transys.lti import LTISystem
+from transys.support.validation import Array, as_typed, number, real_array
+
+
+def from_continuous(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> LTISystem:
+    """The exact samples, under inputs held for ``sampling_time``, of ::
+
+        dx = (A x + B u + offset) dt + F dW,      y = C x + E w2,      z = H x
+
+    W is a standard Wiener process. E is the noise of one sample, and is kept; divide an intensity
+    by sqrt(sampling_time) first. ``more`` takes the keywords of ``LTISystem``.
+
+    >>> from_continuous(0, 1, 4.0, F=3).F.round(9)
+    array([[6.]])
+    """
+    model, period = (
+        LTISystem(A, B, **more),
+        number("sampling_time", as_typed(sampling_time), positive=True),
+    )
+    flow, integral = exact_flow(model.A, period)
+    F = _sampled_noise(model.A, model.F, period) if model.F.any() else model.F
+    return model.replace(A=flow, B=integral @ model.B, offset=integral @ model.offset, F=F)
+
+
+def _sampled_noise(A: Array, F: Array, period: float) -> Array:
+    """A factor of the integral of exp(As) FF' exp(A's). Van Loan's formula overflows for a stiff A,
+    so it is used on a short step, which is then doubled."""
+    from scipy.linalg import expm
+
+    n, size = len(A), abs(F).max()
+    doublings = max(math.ceil(math.log2(np.linalg.norm(A, 1) * period or 1)), 0)
+    pencil = np.block([[A, (F / size) @ (F / size).T], [np.zeros((n, n)), -A.T]])
+    both = expm(pencil * period / 2**doublings)
+    flow = both[:n, :n]
+    covariance = both[:n, n:] @ flow.T
+    for _ in range(doublings):
+        covariance, flow = covariance + flow @ covariance @ flow.T, flow @ flow
+    return size * Gaussian(np.zeros(n), (covariance + covariance.T) / 2).factor()
+
+
+def plant_of(found: dict[str, Any], period: float, sampling_time: float | None) -> LTISystem:
+    """``period`` is the model's own: 0 in continuous time, and negative if not stated."""
+    if (D := found.pop("D", None)) is not None and real_array("D", D).any():
+        raise ValueError(
+            "the model has nonzero feedthrough D, but a controller reads y(t) before it picks "
+            "u(t). Subtract D u from each measurement and pass the model with D = 0, or add the "
+            "sensor's lag as a state"
+        )
+    if period == 0:
+        if sampling_time is None:
+            raise ValueError("the model is in continuous time, so it needs a sampling_time")
+        return from_continuous(sampling_time=sampling_time, **found)
+    if sampling_time is not None:
+        wanted = number("sampling_time", as_typed(sampling_time), positive=True)
+        if period > 0 and not math.isclose(period, wanted):
+            raise ValueError(f"sampling_time is {wanted:g}, but the model is sampled at {period:g}")
+    return LTISystem(**found)
+
+
+def from_statespace(model: Any, sampling_time: float | None = None, **more: Any) -> LTISystem:
+    """A plant from a python-control or SciPy state-space object, whose outputs are the sensors.
+
+    A continuous-time model needs ``sampling_time``; see ``from_continuous``. ``more`` takes H, F,
+    E, offset and initial.
+
+    >>> from scipy.signal import StateSpace
+    >>> from_statespace(StateSpace(0.5, 1, 1, 0, dt=0.1), F=0.2)
+    <LTISystem: 1 state, 1 input, 1 sensor, 1 output, noisy>
+    """
+    if not all(hasattr(model, name) for name in ("A", "B", "C", "D", "dt")):
+        raise ValueError(
+            f"model must be a state-space object, got {type(model).__name__}; convert a transfer "
+            "function first, since regions and starts depend on the choice of states"
+        )
+    if model.dt is None and hasattr(model, "isdtime"):  # SciPy's None is continuous time
+        raise ValueError("model has dt=None, which says neither continuous nor discrete time")
+    period = -1.0 if model.dt is True else float(as_typed(model.dt or 0))
+    return plant_of({name: getattr(model, name) for name in "ABCD"} | more, period, sampling_time)
