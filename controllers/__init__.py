@@ -9,9 +9,11 @@ from .guarantees.design import Design
 from .guarantees.guarantee import Guarantee
 from .guarantees.monte_carlo import Validation
 from .plots.graphs import plot_relation, plot_system
+from .plots.probability import plot_probability
 from .plots.runs import plot_bound, plot_trajectories
 from .plots.winning_set import plot_winning_set
 from .refinement.chain import Chain
+from .refinement.estimate_feedback import EstimateFeedback
 from .refinement.gains import is_detectable, is_stabilisable, kalman_gain, lq_gain
 from .refinement.output_feedback import OutputFeedback, refine
 from .refinement.run_tracker import RunTracker
@@ -22,6 +24,7 @@ __all__ = [
     "Chain",
     "Design",
     "Enforcer",
+    "EstimateFeedback",
     "Guarantee",
     "OutputFeedback",
     "RunTracker",
@@ -37,6 +40,7 @@ __all__ = [
     "load",
     "lq_gain",
     "plot_bound",
+    "plot_probability",
     "plot_relation",
     "plot_system",
     "plot_trajectories",

@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
 from transys.support.progress import progress_bar
-from transys.support.validation import number
+from transys.support.validation import instance, number
 
 from .guarantees.design import Design
 from .guarantees.grid.problem import GridProblem
 from .guarantees.request import Request
 from .search.clock import Clock
+from .search.game.game_search import GameSearch, unsuitable
 from .search.grid.gain_ladder import design_on_a_grid
-from .search.refusal import refusal
+from .search.refusal import Outcome, refusal
 from .search.tracking.run_search import RunSearch
+
+_FEW_STATES = 2
 
 
 def design(
@@ -45,9 +48,11 @@ def design(
     ``estimate``. The gains ``K`` and ``L`` are chosen unless they are given; L is that of
     x_hat' = A x_hat + B u + L (y - C x_hat).
 
-    Without ``states`` the plant tracks one planned run, whatever its size. The search shows its
-    stage as ``progress`` says, and ends after ``time_limit`` seconds. With a ``Grid`` for both
-    ``states`` and ``inputs``, the nominal model gets a controller over them, as in the paper.
+    Without ``states`` the plant tracks one planned run, whatever its size. If noise defeats that,
+    a plant of up to four states plays a game on a grid of its Kalman estimate; ``states`` with a
+    ``Box`` of inputs asks for that game, on that grid. These searches show their stage as
+    ``progress`` says, and end after ``time_limit`` seconds. With a ``Grid`` for both ``states`` and
+    ``inputs``, the nominal model gets a controller over them, as in the paper.
 
     Each promise of the ``Guarantee`` holds with at least ``confidence``, for Gaussian noise; with
     ``distribution_free``, for any of that mean and variance. If w1 and w2 stay in the boxes (or
@@ -72,10 +77,50 @@ def design(
         sensor_noise=sensor_noise,
     )
     seconds = number("time_limit", time_limit, positive=True)
-    if states is not None:
+    if states is not None and isinstance(inputs, Grid):
         return design_on_a_grid(GridProblem(request, states), K, L, progress)
     with progress_bar("design", "stages", None, progress) as bar:
-        outcome = RunSearch(request, K, L, Clock(bar, seconds)).outcome()
+        clock = Clock(bar, seconds)
+        if states is None:
+            outcome = _without_a_grid(request, K, L, clock)
+        elif reason := _against_the_game(request, K, L):
+            raise ValueError(
+                f"states with a Box of inputs asks for a game on the estimate, but {reason}; leave "
+                "out states, or pass a Grid of inputs too"
+            )
+        else:
+            outcome = GameSearch(request, instance("states", states, Grid), clock).outcome()
     if outcome.plan is None or outcome.risk > request.allowed_risk():
         raise refusal(request, outcome, seconds)
     return Design(outcome.plan, outcome.relation)
+
+
+def _against_the_game(request: Request, K: ArrayLike | None, L: ArrayLike | None) -> str | None:
+    return unsuitable(request) if K is None and L is None else "it has no use for K and L"
+
+
+def _without_a_grid(
+    request: Request, K: ArrayLike | None, L: ArrayLike | None, clock: Clock
+) -> Outcome:
+    """Track a run. Where noise defeats that and the plant is small, play the game."""
+    tracking = RunSearch(request, K, L, clock)
+    if _against_the_game(request, K, L):
+        return tracking.outcome()
+
+    def game() -> Outcome:
+        try:
+            return GameSearch(request, None, clock).outcome()
+        except ValueError as too_large:
+            return Outcome(None, None, str(too_large), False)
+
+    # With few states the game is quick, and its grid fine enough to leave tracking nothing to add.
+    game_first = request.plant.state_dimension <= _FEW_STATES and tracking.noise_outweighs()
+    first = game() if game_first else tracking.outcome()
+    if first.risk <= request.allowed_risk() or first.timed_out:
+        return first
+    if game_first:
+        second = first if first.risk < 0.5 else tracking.outcome()
+    else:
+        second = game() if tracking.limited_by_noise else first
+    tracked, played = (second, first) if game_first else (first, second)
+    return played if played.risk < min(tracked.risk, 0.99) else tracked

@@ -18,6 +18,7 @@ from .linear.certification import certify
 from .linear.deviation import DeviationBound, deviation_bound
 from .linear.quadratic import QuadraticRelation
 from .symbolic.brunovsky import BrunovskyBisimulation, flat_outputs
+from .symbolic.estimate_relation import EstimateRelation
 from .symbolic.feedback_refinement import FeedbackRefinement
 from .symbolic.growth import check_growth_bound
 from .symbolic.rounding import RoundingBisimulation, rounding_step
@@ -29,6 +30,7 @@ __all__ = [
     "BrunovskyBisimulation",
     "Counterexample",
     "DeviationBound",
+    "EstimateRelation",
     "FeedbackComposition",
     "FeedbackRefinement",
     "FeedforwardInterface",

@@ -1,5 +1,6 @@
 """What a system is: transition systems and their kinds, sets, grids and errors."""
 
+from .abstraction.estimate_abstraction import EstimateAbstraction
 from .abstraction.grid_abstraction import GridAbstraction
 from .filtered import FilteredPlant
 from .finite import FiniteSystem
@@ -9,6 +10,7 @@ from .geometry.sets import Box, Polytope, Region, Union
 from .hybrid import ControlledSystem, HybridState
 from .interop.matlab import from_mat
 from .interop.models import from_continuous, from_statespace
+from .kalman import KalmanEstimate
 from .lti import LTISystem
 from .nonlinear import DiscreteMap, SampledODE
 from .observer import ObservedPlant
@@ -22,12 +24,14 @@ __all__ = [
     "CertificationError",
     "ControlledSystem",
     "DiscreteMap",
+    "EstimateAbstraction",
     "FilteredPlant",
     "FiniteSystem",
     "Gaussian",
     "Grid",
     "GridAbstraction",
     "HybridState",
+    "KalmanEstimate",
     "LTISystem",
     "ObservedPlant",
     "OutOfDomain",

@@ -135,6 +135,14 @@ class Plan(ABC):
             return ""
         return f", with probability at least {shown(self.probability(risk))}"
 
+    def whole_promises(self) -> list[str]:
+        """The guarantee in words, if it is ``whole``."""
+        decided = f"which is decided by step {self.settling_time}"
+        return [
+            f"z meets the whole formula, {decided}{self.odds(self.risk)}",
+            "the inputs are always in range: the controller saturates them",
+        ]
+
     def keeping(self, atom: Formula) -> Callable[[int, Array], Mask]:
         """The test of a ``StepPromise`` that z meets a Boolean formula."""
         return functools.partial(_meets, self.request, atom)

@@ -50,7 +50,13 @@ def chosen_axes(name: str, given: Any, default: Sequence[int], count: int) -> li
 
 
 def draw_regions(
-    ax: Axes, regions: Mapping[str, Any], shown: Mapping[str, int], at: Array, H: Array
+    ax: Axes,
+    regions: Mapping[str, Any],
+    shown: Mapping[str, int],
+    at: Array,
+    H: Array,
+    *,
+    shade: bool = True,
 ) -> None:
     """Shade the regions over z = H v, in the slice of v through ``at``; keep the view as it is.
 
@@ -66,7 +72,9 @@ def draw_regions(
         colour = _REGION_COLOURS[number % len(_REGION_COLOURS)]
         inside = region.contains(points @ H.T).astype(float)
         if inside.any():
-            ax.contourf(mesh["x"], mesh["y"], inside, [0.5, 1.5], colors=colour, alpha=0.3)
+            ax.contourf(
+                mesh["x"], mesh["y"], inside, [0.5, 1.5], colors=colour, alpha=0.3 if shade else 0
+            )
             if not inside.all():
                 ax.contour(mesh["x"], mesh["y"], inside, [0.5], colors=colour, linewidths=1)
             # A legend leaves out labels that start with an underscore.

@@ -37,12 +37,16 @@ def plot_trajectories(
     certified tube about the nominal run. Unless it is ``certain``, it bounds the root mean square
     of the deviation, so single runs do leave it.
     """
-    nominal = runs.nominal_z if isinstance(runs, Trajectories) else None
+    nominal = (
+        runs.nominal_z if isinstance(runs, Trajectories) and runs.nominal_z.ndim == 2 else None
+    )
     z = runs.z[:_RUNS_SHOWN] if isinstance(runs, Trajectories) else real_array("runs", runs)[None]
     if z.ndim != 3 or not z.size:
         raise ValueError("runs must come from simulate, or have a row for each step")
     if bound is not None and nominal is None:
-        raise ValueError("bound is drawn about the nominal run, so runs must come from simulate")
+        raise ValueError(
+            "bound is drawn about the nominal run, so runs must come from simulate, and have one"
+        )
     _, steps, count = z.shape
     shown, time = chosen_axes("outputs", outputs, [0, 1][:count], count), np.arange(steps)
     ax = axes_or_new(ax)

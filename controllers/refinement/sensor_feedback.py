@@ -24,6 +24,7 @@ class SensorFeedback(Portable):
     plant: LTISystem
     start: Any
     state: Any
+    has_nominal_run = True  # one x_bar for all runs
 
     @abstractmethod
     def advance(self, state: Any, y: Array) -> tuple[Array, Any]:

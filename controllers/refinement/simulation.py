@@ -30,7 +30,8 @@ Seed = np.random.SeedSequence
 
 @dataclass(frozen=True, repr=False)
 class Trajectories:
-    """Arrays indexed by run, step and coordinate. The nominal ones have no run axis."""
+    """Arrays indexed by run, step and coordinate. The nominal ones have no run axis;
+    but for a controller with no nominal run, they are each run's prediction, and do."""
 
     x: Array
     estimate: Array
@@ -134,7 +135,8 @@ def simulate(
             done += len(parts[0])
             bar.update(len(parts[0]))
     x, estimate, y, u = records
-    return Trajectories(x, estimate, y, u, x @ plant.H.T, nominal[0], nominal[0] @ plant.H.T)
+    nominal_x = nominal[0] if controller.has_nominal_run else estimate
+    return Trajectories(x, estimate, y, u, x @ plant.H.T, nominal_x, nominal_x @ plant.H.T)
 
 
 def _record(
@@ -147,7 +149,7 @@ def _record(
     flow = Runs(controller, start, noise, runs, seed)
     for step in range(steps):
         x, estimate, nominal = flow.x, flow.state.estimate, controller.nominal_at(flow.state)
-        y, u = flow.advance()
+        (y, u), nominal = flow.advance(), np.atleast_2d(nominal)[0]
         for record, value in zip(records, (x, estimate, y, u, nominal), strict=True):
             record[step] = value
     return [record.swapaxes(0, 1) for record in records]

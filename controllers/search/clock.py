@@ -21,10 +21,15 @@ class Clock:
         """The seconds that are left."""
         return self._end - time.monotonic()
 
-    def stage(self, name: str) -> None:
-        """Begin a stage, or raise ``OutOfTime``."""
+    def require_time(self) -> None:
+        """Raise ``OutOfTime`` if none is left."""
+        self.tick()
         if self.left <= 0:
             raise OutOfTime
+
+    def stage(self, name: str) -> None:
+        """Begin a stage, if there is time."""
+        self.require_time()
         self.bar.set_postfix_str(name, refresh=False)
         self.bar.update(1)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import published
 from case_studies import cart_pole, door_puzzle, patrol
 from controllers import design, export_c, refine, simulate, synthesize
 from relations import certify
@@ -60,6 +61,17 @@ def test_a_tracked_run_gives_pythons_inputs(study, tmp_path):
     assert not result.guarantee.whole or (runs.u == 0.5).any()
     before = list(unit.state), list(unit.u)
     assert unit.code([math.nan, 0]) == 1 and (list(unit.state), list(unit.u)) == before
+
+
+@pytest.mark.parametrize("name", ["car_park", "integrator"])
+def test_a_game_on_the_estimate_gives_pythons_inputs(name, tmp_path):
+    result = design(**published.PROBLEMS[name]())
+    runs = simulate(result.controller, 100, runs=30)
+    unit = Compiled(result, tmp_path, runs.u.shape[2])
+    for ys, us in zip(runs.y, runs.u, strict=True):
+        unit.library.unit_reset(unit.state)
+        assert abs([unit.step(y) for y in ys] - us).max() < 1e-9
+    assert unit.code([math.nan, 0]) == 1
 
 
 def test_varying_gains_and_a_cycle_give_pythons_inputs(tmp_path):

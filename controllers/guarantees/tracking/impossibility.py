@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controllers.guarantees.faces import Face, Faces
 from controllers.guarantees.request import Request
 from controllers.logic.formula import Formula, joined
 from controllers.logic.tasks import is_always, look_ahead, recurs_in, settles_in, split
@@ -26,7 +27,7 @@ from controllers.logic.terms import conjuncts
 from relations.linear.error_system import start_parts
 from transys.support.validation import Array, Indices
 
-from .corridor import Corridor, Face, Faces
+from .corridor import Corridor
 
 _GRACE = 1e-6
 _FLOOR_GRACE = 0.99  # the Riccati recursion loses more digits

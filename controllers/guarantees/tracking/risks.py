@@ -15,13 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controllers.guarantees.faces import Faces
 from controllers.guarantees.request import Request
 from controllers.guarantees.tails import TAIL_SAFETY, outside, upcrossing
 from relations.tracking.nominal_run import NominalRun, position
 from relations.tracking.tracking_error import Band, TrackingError
 from transys.support.validation import Array, Indices
 
-from .corridor import Corridor, Faces
+from .corridor import Corridor
 
 _INTERFACE_ROUND_OFF = 1e-10  # of u, as a share of the sizes of its terms
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from controllers.files.portable import Sections, reads
 from controllers.guarantees.design import Design
+from controllers.guarantees.faces import Faces
 from controllers.guarantees.plan import (
     Plan,
     RunPromise,
@@ -30,7 +31,7 @@ from transys import CertificationError
 from transys.support.validation import Array, Mask, integer, number, real_array
 from transys.support.values import counted, listing
 
-from .corridor import Corridor, Faces
+from .corridor import Corridor
 from .risks import Risks, Tracking, step_risks, whole_risks
 from .witness import Schedule, Witness
 
@@ -105,10 +106,7 @@ class TrackingPlan(Plan):
     def promises(self) -> list[str]:
         task, odds = self.formula.task, self.odds(self.risks.task)
         if self.whole:
-            return [
-                f"z meets the whole formula, which is decided by step {self.settling_time}{odds}",
-                "the inputs are always in range: the controller saturates them",
-            ]
+            return self.whole_promises()
         lines = (
             [] if task == TRUE else [f"by step {self.witness.deadline}, z has met '{task}'{odds}"]
         )

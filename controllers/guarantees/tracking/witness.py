@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controllers.guarantees.faces import Faces
 from controllers.guarantees.plan import Shortfall
 from controllers.logic.formula import Formula
 from controllers.logic.tasks import Split, recurs_in, settles_in
 
-from .corridor import Corridor, Faces
+from .corridor import Corridor
 
 
 class Witness(NamedTuple):

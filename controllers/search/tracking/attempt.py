@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controllers.guarantees.faces import Faces
 from controllers.guarantees.request import Request
-from controllers.guarantees.tracking.corridor import Faces
 from controllers.guarantees.tracking.witness import Witness
 from controllers.logic.tasks import split
 from controllers.search.clock import Clock

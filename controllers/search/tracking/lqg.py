@@ -53,6 +53,8 @@ class Gains:
         self._moved = plant.replace(B=plant.B * scales.inputs)
         self._control_growth = self._growth(plant.A, self._moved.B)
         self.filtered = self._filter(own_L)
+        steady = self.filtered.gains(self.filtered.steady_from)[1]
+        self._stable = self._control_growth == 1 and _radius(plant.A - steady @ plant.C) < 1
 
     def _growth(self, A: Array, B: Array) -> float:
         """1, or for a finite task the rate of growth to put up with where a mode is stuck."""
@@ -80,29 +82,31 @@ class Gains:
         """Weights under which so many standard deviations of the lasting error take a comfortable
         share of every column, or else the least share; and then as little of the inputs as can be.
         """
-        outputs, plant = len(self.scales.rows), self.request.plant
-        weights = np.ones_like(self.scales.columns)
-        L = self.filtered.gains(self.filtered.steady_from)[1]
-        stable = self._control_growth == 1 and _radius(plant.A - L @ plant.C) < 1
-        if self.own_K is not None or not stable:
+        outputs, weights = len(self.scales.rows), np.ones_like(self.scales.columns)
+        if self.own_K is not None or not self._stable:
             return weights
         is_input = np.arange(weights.size) >= outputs
         weights[is_input] = _FIRST_PRICE
-        shares = spreads * self._lasting_spreads(weights)
+        shares = spreads * self.lasting_spreads(weights)
         soften = shares[~is_input].max(initial=0) <= max(_COMFORTABLE, shares[is_input].max())
         for _ in range(_PRICE_RUNGS):
             if shares[is_input].max() <= _CALM if soften else shares.max() <= _COMFORTABLE:
                 break
             trial = weights * np.where(is_input, _PRICE_STEP if soften else 1 / _PRICE_STEP, 1)
-            found = spreads * self._lasting_spreads(trial)
+            found = spreads * self.lasting_spreads(trial)
             calmer = found[is_input].max() < 0.9 * shares[is_input].max()
             if found.max() > 0.99 * shares.max() and not (calmer and found.max() <= _COMFORTABLE):
                 break
             weights, shares = trial, found
         return weights
 
-    def _lasting_spreads(self, weights: Array) -> Array:
-        """Each column's lasting standard deviation over its scale, if the filter is Kalman's."""
+    def lasting_spreads(self, weights: Array) -> Array:
+        """Each column's lasting standard deviation over its scale, if the filter is Kalman's.
+
+        It is 0 where the error does not last, because it grows.
+        """
+        if not self._stable:
+            return np.zeros_like(weights)
         plant, rows, K = self.request.plant, self.scales.rows, self.regulator(weights)
         unknown, jumps = self._filter_covariances
         estimate = lyapunov(plant.A - plant.B @ K, jumps)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controllers.guarantees.faces import Face, Faces
 from controllers.guarantees.request import Request
-from controllers.guarantees.tracking.corridor import Face, Faces
 from controllers.guarantees.tracking.witness import Witness
 from relations.linear.error_system import start_parts
 from relations.tracking.nominal_run import NominalRun

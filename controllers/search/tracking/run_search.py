@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controllers.guarantees.faces import Face, Faces
 from controllers.guarantees.request import Request
-from controllers.guarantees.tracking.corridor import Face, Faces
 from controllers.guarantees.tracking.tracking_plan import TrackingPlan, assess
 from controllers.logic.tasks import look_ahead, settles_in, split, waits
 from controllers.search.clock import Clock, OutOfTime
@@ -80,6 +80,19 @@ class RunSearch:
             timed_out or self.clock.left <= 0,
         )
 
+    def noise_outweighs(self) -> bool:
+        """Whether the lasting error alone overflows some region or range too often."""
+        from scipy.special import ndtri
+
+        spreads = generous_spreads(self.request)
+        shares = self.gains.lasting_spreads(self.gains.first_weights(spreads))
+        return bool(-ndtri(self.request.allowed_risk() / 2) * shares.max() > 1)
+
+    @property
+    def limited_by_noise(self) -> bool:
+        """Whether a run was found that would do if there were no noise."""
+        return self.best is not None and self.best.sketch.fit.score > -1
+
     @property
     def _solved(self) -> bool:
         return self.best is not None and self.best.badness <= self.request.allowed_risk()
@@ -97,7 +110,7 @@ class RunSearch:
         if self._solved:
             return
         fixed_length = len(list(self._lengths(cycling=False))) == 1
-        noise_decides = self.best.sketch.fit.score > -1 and not fixed_length
+        noise_decides = self.limited_by_noise and not fixed_length
         if self.best.badness < 0.8 * before or (noise_decides and not layout.unrolling.has_choices):
             self._lengthen(self._errors(weights), patient=True)
             self._tune(weights)

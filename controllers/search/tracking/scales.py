@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from controllers.guarantees.faces import Faces
 from controllers.guarantees.request import Request
-from controllers.guarantees.tracking.corridor import Faces
 from relations.linear.error_system import start_parts
 from transys.support.validation import Array
 

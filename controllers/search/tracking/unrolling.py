@@ -12,7 +12,8 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from controllers.guarantees.tracking.corridor import Corridor, Face, Faces
+from controllers.guarantees.faces import Face, Faces
+from controllers.guarantees.tracking.corridor import Corridor
 from controllers.guarantees.tracking.witness import Witness
 from controllers.logic.formula import TRUE, Formula, joined
 from controllers.logic.tasks import Split, is_always

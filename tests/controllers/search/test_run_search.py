@@ -24,7 +24,7 @@ def quiet(rng, shape):
     return np.zeros(shape)
 
 
-@pytest.mark.parametrize("name", list(published.PROBLEMS)[:-3])
+@pytest.mark.parametrize("name", published.PROBLEMS)
 def test_published_plants_reach_their_confidence(name):
     problem = published.rod(40) if name == "rod" else published.PROBLEMS[name]()
     result, runs = design(**problem), 1000
