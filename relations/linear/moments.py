@@ -107,8 +107,9 @@ class Moments:
     With ``noise``, a box that w never leaves, nothing is random and all spreads are 0.
     """
 
-    def __init__(self, step: ErrorStep, start: ErrorStart, noise: Box | None = None) -> None:
+    def __init__(self, step: ErrorStep, start: ErrorStart, noise: Box | None = None, faded: float = _FADED) -> None:
         require_room(len(step.A))
+        self.faded = faded
         self.step, self.start, self.noise = step, start, noise
         self.certain = noise is not None or not (step.size_G.any() or start.covariance.any())
 
@@ -202,7 +203,7 @@ class Moments:
                 lengths.append(longest + np.linalg.norm(slack, axis=1))
             peak = np.maximum(peak, (abs(mean) + radius + spread).max(axis=0))
             rest = abs(powers[-1]) @ self.ceiling
-            if (rest <= _FADED * peak).all() or len(batches) * mean.size > _MAX_NUMBERS:
+            if (rest <= self.faded * peak).all() or len(batches) * mean.size > _MAX_NUMBERS:
                 break
         # From the horizon on, the start's term is R_T e(t - T), which the ceiling bounds.
         rest += lost[-1]

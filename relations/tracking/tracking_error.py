@@ -45,6 +45,7 @@ from .nominal_run import NominalRun, position
 
 _SHORT_WORK, _MAX_WORK = 1e9, 2e11  # multiplications in stepping an enclosure through all steps
 _MAX_DRIFT_NUMBERS = 20_000_000
+_FADED = 1e-6  # the share of its peak by which the bound for all late steps may be loose
 _CLOSED = 1e-11  # the drift's loop closes when it misses by this share of the drift's peak
 
 
@@ -142,7 +143,7 @@ class TrackingError(Immutable):
         drift, defect, loop = self.drift(run)
         early, enclosure = self._early(weights, defect, self.filtered.steady_from)
         noise = None if self.noise is None else Box(-self.noise.radius, self.noise.radius)
-        moments = Moments(self._step(enclosure.time, defect), enclosure.as_start(), noise)
+        moments = Moments(self._step(enclosure.time, defect), enclosure.as_start(), noise, _FADED)
         late = moments.profile(*self._views(enclosure.time, weights))
         rest = np.concatenate([early, _about_zero(late)], axis=1)
         # The last entry of the rest holds for ever, so both parts repeat from the later start.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -93,7 +94,10 @@ class Attempt:
     def __init__(self, layout: Layout, errors: Errors, clock: Clock) -> None:
         self.layout, self.clock = layout, clock
         whole = not layout.formula.lasting
-        self.margins = Margins(layout.faces, layout.response, errors, whole=whole)
+        self.margins = margins = Margins(layout.faces, layout.response, errors, whole=whole)
+        self._rows = functools.cache(
+            lambda face, slots: margins.of_face(face, layout.response.samples_at(slots))
+        )
         self.allowed = self.margins.request.allowed_risk()
 
     def sketch(self, *, near_miss: bool) -> Sketch | None:
@@ -170,7 +174,7 @@ class Attempt:
         def cost(demand: Demand) -> float:
             if not unrolling.has_choices:
                 return 0.0
-            rows = margins.of_face(demand.face, response.samples_at(demand.slots))
+            rows = self._rows(demand.face, demand.slots)
             room = margins.room(rows, values)
             depth = room / margins.scale[demand.face.row]
             nearness = tie_break * np.exp(-4 * np.maximum(depth, 0)) + np.maximum(-depth, 0)

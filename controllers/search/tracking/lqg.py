@@ -18,7 +18,7 @@ from .scales import Scales
 # A mode on the unit circle that the weights do not see stays there. So every state gets the least
 # of these weights that makes the loop decay by the wanted share in a step, or nearly as it can.
 _NUDGES = (0.0, 1e-6, 1e-4, 1e-2, 1.0)
-_LEAST_DECAY = 2e-4
+_LEAST_DECAY, _NUDGED_DECAY = 2e-4, 4e-3  # with no nudge; and once there must be one
 _PLANNING_DECAY = 1e-2
 _SETTLED_GAIN = 0.01  # a varying gain has settled when it is this close to the steady one
 _MAX_VARYING, _VARYING_WORK = 200, 2e8  # steps; and steps times the cube of the states
@@ -202,7 +202,7 @@ def _stabilising(
         if (S := _riccati(A, B, nudged, R)) is not None:
             K = np.linalg.solve(B.T @ S @ B + R, B.T @ S @ A)
             tried.append((1 - _radius(A - B @ K), (K, S, nudged)))
-            if tried[-1][0] >= decay:
+            if tried[-1][0] >= (max(decay, _NUDGED_DECAY) if nudge else decay):
                 return tried[-1][1]
     fastest = max((rate for rate, _ in tried), default=0)
     return next((found for rate, found in tried if rate >= fastest / 3 > 1e-9), None)

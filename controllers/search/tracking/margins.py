@@ -158,7 +158,7 @@ class Margins:
         from scipy.special import ndtr
 
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            depth = np.nan_to_num(room / spread)
+            depth = room / np.maximum(spread, 1e-300)
             if self.request.distribution_free:
                 return 1 / (1 + np.maximum(depth, 0) ** 2)
             return ndtr(-depth)
