@@ -31,12 +31,15 @@ PROBLEMS = {
     "vehicle": study("vehicle"),
     "vehicle-no-symmetry": study("vehicle", symmetry=False),
     "aircraft": study("aircraft"),
+    "van-der-pol": study("van_der_pol"),
+    "engine": lambda: importlib.import_module("large_grids").engine(),
+    "balance": lambda: importlib.import_module("large_grids").balance(),
     "building-x10": study("smart_building", "nominal_controller", step=0.05 / 10**0.5),
     "dcdc-x10": study("dcdc", step=0.0005 / 10**0.5),
     "vehicle-x10": study("vehicle", step=0.09),
     "aircraft-x10": study("aircraft", cells=(780, 143, 724)),
 }
-SLOW = {"aircraft", "aircraft-x10"}  # solved once when warm
+SLOW = {"aircraft", "aircraft-x10", "engine", "balance"}  # solved once when warm
 # The SCOTS example that each problem is compared with.
 PEERS = {"dcdc": "dcdc"} | dict.fromkeys(["building", "vehicle", "vehicle-no-symmetry"], "vehicle")
 
@@ -87,7 +90,9 @@ def main():
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    problems = options.problems or [name for name in PROBLEMS if name != "aircraft-x10"]
+    problems = options.problems or [
+        name for name in PROBLEMS if name not in ("aircraft-x10", "balance")
+    ]
     if unknown := set(problems) - set(PROBLEMS):
         parser.error(f"unknown problem {unknown.pop()}; choose from {', '.join(PROBLEMS)}")
     if options.worker:

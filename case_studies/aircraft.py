@@ -23,12 +23,11 @@ DISTURBANCE = (0.108, 0.002, 0.0)
 MEASUREMENT_ERROR = (0.0125, 0.0025 * DEGREE, 0.05)
 
 
-class Aircraft(SampledODE):
+class Airframe(SampledODE):
     """States: speed, flight-path angle and altitude. Inputs: thrust and angle of attack."""
 
     state_dimension, input_dimension = 3, 2
-    sampling_time, substeps = 0.25, 4
-    invariant_axes = (2,)
+    sampling_time = 0.25
     mass, gravity = 60000.0, 9.81
 
     def dynamics(self, x: Any, u: Any) -> Any:
@@ -36,6 +35,12 @@ class Aircraft(SampledODE):
         along = u[0] * math.cos(u[1]) - (2.7 + 3.08 * lift**2) * speed**2 - weight * math.sin(angle)
         across = u[0] * math.sin(u[1]) + 68.6 * lift * speed**2 - weight * math.cos(angle)
         return along / self.mass, across / (self.mass * speed), speed * math.sin(angle)
+
+
+class Aircraft(Airframe):
+    """The same with a hand-written bound, for comparison: that is assumed, and wins fewer cells."""
+
+    substeps, invariant_axes = 4, (2,)
 
     def jacobian_bound(self, u: Any) -> Any:
         # The angle's rate changes with speed by at most g / speed^2 + 68.6 lift / mass. The bound
@@ -68,7 +73,7 @@ def solve(cells: tuple[int, int, int] = CELLS) -> StateFeedback:
     step = 2 * ENVELOPE.radius / cells
     lower = np.ceil(ENVELOPE.lower / step - 1e-9) * step  # points on whole multiples of the step
     abstraction = GridAbstraction(
-        Aircraft(),
+        Airframe(),
         Grid(lower, ENVELOPE.upper, step),
         INPUTS,
         disturbance=DISTURBANCE,
@@ -79,7 +84,7 @@ def solve(cells: tuple[int, int, int] = CELLS) -> StateFeedback:
 
 def main() -> None:
     """Solve and run."""
-    controller, aircraft = solve(), Aircraft()
+    controller, aircraft = solve(), Airframe()
     x, steps = np.array(START), 0
     while not all(x in region for region in REGIONS.values()):
         x, steps = aircraft.step(x, controller.step(x)), steps + 1

@@ -40,25 +40,22 @@ class Vehicle(SampledODE):
     """A bicycle model. The states are position and heading; the inputs speed and steering angle."""
 
     state_dimension, input_dimension = 3, 2
-    sampling_time, substeps = 0.3, 2
+    sampling_time = 0.3
 
     def __init__(self, symmetry: bool = True) -> None:
-        self.invariant_axes = (0, 1) if symmetry else ()
+        self.invariant_axes = (0, 1) if symmetry else ()  # checked; they are found in any case
 
     def dynamics(self, x: Any, u: Any) -> Any:
         # With a = atan(slip), the velocity u1 (cos(a + x3), sin(a + x3)) / cos(a), expanded.
         slip, cos, sin = math.tan(u[1]) / 2, math.cos(x[2]), math.sin(x[2])
         return u[0] * (cos - slip * sin), u[0] * (sin + slip * cos), 2 * u[0] * slip
 
-    def growth_bound(self, radius: Any, x: Any, u: Any) -> Any:
-        gain = self.sampling_time * radius[2] * abs(u[0]) * math.sqrt(math.tan(u[1]) ** 2 / 4 + 1)
-        return radius[0] + gain, radius[1] + gain, radius[2]
-
 
 def solve(step: float = 0.2, symmetry: bool = True) -> StateFeedback:
     """Abstract and synthesise afresh. Without ``symmetry``, every cell is integrated on its own."""
     states, inputs = Grid([0, 0, -3.4], [10, 10, 3.4], step), Grid([-0.9, -0.9], [0.9, 0.9], 0.3)
-    return synthesize(GridAbstraction(Vehicle(symmetry), states, inputs), "!wall U goal", REGIONS)
+    abstraction = GridAbstraction(Vehicle(), states, inputs, symmetry=symmetry)
+    return synthesize(abstraction, "!wall U goal", REGIONS)
 
 
 def main() -> None:

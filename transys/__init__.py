@@ -1,6 +1,6 @@
 """What a system is: transition systems and their kinds, sets, grids and errors."""
 
-from .abstraction.estimate_abstraction import EstimateAbstraction
+from .abstraction.estimate.cells import EstimateAbstraction
 from .abstraction.grid_abstraction import GridAbstraction
 from .filtered import FilteredPlant
 from .finite import FiniteSystem
@@ -10,6 +10,7 @@ from .geometry.sets import Box, Polytope, Region, Union
 from .hybrid import ControlledSystem, HybridState
 from .interop.matlab import from_mat
 from .interop.models import from_continuous, from_statespace
+from .intervals.inequality import Inequality
 from .kalman import KalmanEstimate
 from .lti import LTISystem
 from .nonlinear import DiscreteMap, SampledODE
@@ -31,6 +32,7 @@ __all__ = [
     "Grid",
     "GridAbstraction",
     "HybridState",
+    "Inequality",
     "KalmanEstimate",
     "LTISystem",
     "ObservedPlant",

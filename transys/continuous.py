@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .geometry.grid import EDGE_TOLERANCE, Grid
 from .geometry.sets import Box
 from .support.validation import Array, frozen, vector
 from .system import Space, TransitionSystem
@@ -65,33 +64,6 @@ class ContinuousSystem(TransitionSystem):
         """The dynamics under each row of ``inputs``, if they are affine."""
         return None
 
-    def images(
-        self, centres: Array, inputs: Array, radius: Array, disturbance: Array
-    ) -> tuple[Array, Array]:
-        """By centre and input: the centre and the radius of a box that holds the successors of
-        all states within ``radius`` of that centre."""
-        matrices, shifts, spread, scale = self._affine(inputs, disturbance)
-        moved = np.einsum("mij,cj->cmi", matrices, centres) + shifts
-        size = np.einsum("mij,cj->cmi", abs(matrices), abs(centres)) + scale
-        round_off = EDGE_TOLERANCE * len(radius) * size * (radius > 0)
-        return moved, np.broadcast_to(abs(matrices) @ radius + spread + round_off, moved.shape)
-
-    def shared_axes(self, grid: Grid, inputs: Array) -> tuple[int, ...]:
-        """The axes along which all cells move alike. Refuses a grid that does not fit."""
-        matrices = self._affine(inputs, np.zeros(grid.dimension)).matrices
-        shared = (matrices == np.eye(grid.dimension)).all(axis=(0, 1))
-        for axis in grid.periodic:
-            if not shared[axis]:
-                raise ValueError(f"states is periodic along axis {axis}, but the dynamics are not")
-        return tuple(np.flatnonzero(shared).tolist())
-
-    def _affine(self, inputs: Array, disturbance: Array) -> AffineMaps:
-        if (maps := self.affine_maps(inputs, disturbance)) is None:
-            raise NotImplementedError(
-                "a system that is not affine must write images and shared_axes"
-            )
-        return maps
-
     @property
     def output_matrix(self) -> Array:
         """H."""
@@ -101,7 +73,7 @@ class ContinuousSystem(TransitionSystem):
         return Box.everything(self.state_dimension)
 
     def actions(self, state: Any) -> Space:
-        return Box.everything(self.input_dimension)
+        return Box.everything(self.input_dimension) if self.input_dimension else [np.zeros(0)]
 
     def successors(self, state: Any, action: Any) -> list[Array]:
         x = vector("state", state, self.state_dimension)

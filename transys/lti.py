@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .continuous import AffineMaps, ContinuousSystem
 from .geometry.distributions import Start, as_start
 from .geometry.sets import Box
-from .support.validation import Array, matrix, square, vector
+from .support.validation import Array, frozen, matrix, square, vector
 from .support.values import Value, counted
 
 
@@ -25,6 +25,7 @@ class LTISystem(Value, ContinuousSystem):
     w1 and w2 are independent white noises of zero mean and unit variance. C and H default to the
     identity; F, E and offset to zero. ``initial`` is a point, a ``Box`` or a ``Gaussian``, and
     defaults to all states. Any array-like is accepted; a flat B is a column and a flat C a row.
+    With no B there is no input.
 
     As a transition system this is the noiseless model, with output z. ``StochasticEmbedding``
     is the transition system with the noise.
@@ -39,7 +40,7 @@ class LTISystem(Value, ContinuousSystem):
     def __init__(
         self,
         A: ArrayLike,
-        B: ArrayLike,
+        B: ArrayLike | None = None,
         *,
         C: ArrayLike | None = None,
         H: ArrayLike | None = None,
@@ -50,7 +51,8 @@ class LTISystem(Value, ContinuousSystem):
     ) -> None:
         self.A = square("A", A)
         n = len(self.A)
-        self.B = matrix("B", B, rows=n)
+        no_input = B is None or getattr(B, "shape", None) == (n, 0)
+        self.B = frozen(np.zeros((n, 0))) if no_input else matrix("B", B, rows=n)
         self.C = matrix("C", np.eye(n) if C is None else C, columns=n)
         self.H = matrix("H", np.eye(n) if H is None else H, columns=n)
         self.F = matrix("F", np.zeros((n, 1)) if F is None else F, rows=n)

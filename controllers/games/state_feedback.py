@@ -26,7 +26,7 @@ from transys import (
     OutOfDomain,
     SwitchedSystem,
 )
-from transys.abstraction.grid_abstraction import input_points
+from transys.abstraction.grid_abstraction import STALE, input_points
 from transys.continuous import ContinuousSystem
 from transys.support.validation import Array, Mask, flag, frozen, instance, integer, vector
 from transys.support.values import counted, listing
@@ -173,6 +173,8 @@ class StateFeedback(Portable):
     def run(self, start: Any, steps: int) -> Any:
         """The states of the undisturbed system over ``steps`` steps, or until the formula is met
         for good. The controller itself is not advanced. A finite system must be deterministic."""
+        if isinstance(self.source, GridAbstraction):
+            self.source.require_current()
         loop = self.controlled(start)
         states, memory = [start if self.source is self.states else np.ravel(start).astype(float)], 0
         for _ in range(integer("steps", steps)):
@@ -213,7 +215,11 @@ class StateFeedback(Portable):
 
     def verify(self) -> Verdict:
         """Check the strategy against the abstraction and the formula, without the game solver."""
-        specification = Specification(self.abstraction, self.formula, self._regions)
+        if isinstance(model := self.abstraction, GridAbstraction) and not model.is_current(
+            thoroughly=True
+        ):
+            return Verdict.failure("dynamics", STALE, model.system)
+        specification = Specification(model, self.formula, self._regions)
         return check_strategy(specification, self.strategy).from_a_reset(self.memory != 0)
 
     def sections(self) -> Sections:
@@ -238,6 +244,8 @@ class StateFeedback(Portable):
         """The C function ``policy``, with its tables."""
         if not isinstance(self.states, Grid) or isinstance(self.inputs, tuple):
             raise ValueError("item must be a controller over a grid, or a design")
+        if not input_points(self.inputs).size:
+            raise ValueError("the system has no input, so there is no controller to export")
         return policy_code(self.strategy, self.states, input_points(self.inputs))
 
     def c_source(self, name: str) -> CSource:

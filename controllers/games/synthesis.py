@@ -8,12 +8,14 @@ from typing import Any
 
 from controllers.automata.empty_names import doubts
 from controllers.automata.specification import Abstraction, Specification
-from controllers.logic.terms import Terms
-from transys import GridAbstraction, Unrealizable
+from transys import GridAbstraction, OutOfDomain, Unrealizable
 from transys.support.progress import progress_bar
 
-from .solver import invariant_part, solve
+from .diagnosis import fault_of_the_grid, obstacle
+from .solver import solve
 from .state_feedback import StateFeedback
+
+_FEW_CELLS = 0.1
 
 
 def synthesize(
@@ -43,9 +45,23 @@ def synthesize(
     specification = Specification(abstraction, formula, regions)
     for doubt in doubts(specification, outputs_are_names=regions is None):
         warnings.warn(doubt, stacklevel=2)
+    if isinstance(abstraction, GridAbstraction):
+        abstraction.require_current()
     with progress_bar("synthesis", "cells decided", None, progress) as bar:
         controller = controller_for(specification, bar.update)
-    controller.reset(start)
+    lost = start is not None and not controller.wins(start)
+    few = controller.domain_size < _FEW_CELLS * controller.winning.size
+    fault = (
+        isinstance(abstraction, GridAbstraction)
+        and (lost or few)
+        and fault_of_the_grid(abstraction)
+    )
+    try:
+        controller.reset(start)
+    except OutOfDomain as error:
+        raise OutOfDomain(f"{error}; {fault}" if fault else str(error)) from None
+    if fault:
+        warnings.warn(f"few cells win, perhaps because {fault}", stacklevel=2)
     return controller
 
 
@@ -53,31 +69,7 @@ def controller_for(specification: Specification, tick: Callable[[int], object]) 
     """Solve the game, and tell ``tick`` of each batch of cells that is decided."""
     strategy = solve(specification.arena, specification.cells, specification.automaton, tick)
     if not strategy.winning().any():
-        obstacle = _obstacle(specification)
-        raise Unrealizable(f"no controller enforces {specification.text!r}: {obstacle}")
-    return StateFeedback.of(specification, strategy)
-
-
-def _obstacle(specification: Specification) -> str:
-    """Why no cell wins, and what to try."""
-    system, terms = specification.system, specification.terms
-    gridded = isinstance(system, GridAbstraction)
-    unit = "whole cell" if gridded else "state"
-    if isinstance(terms, Terms):
-        lasting = [window.atom for window in terms.windows if window.last is None]
-        lasting += [terms.finally_always] if terms.finally_always else []
-        for atom in (*lasting, *(until.goal for until in terms.untils), *terms.recurring):
-            if not specification.holds(atom).any():
-                advice = "; widen it, or use a finer grid that covers it" if gridded else ""
-                return f"the target '{atom}' holds no {unit}{advice}"
-    if isinstance(system, GridAbstraction) and (axes := system.drifting_axes()):
-        return (
-            f"nothing is invariant, because axis {axes[0]} of states has no width and the state "
-            "does not stay on it; give that axis a range, or put it at an equilibrium"
+        raise Unrealizable(
+            f"no controller enforces {specification.text!r}: {obstacle(specification)}"
         )
-    advice = "; try a finer grid, or finer or wider inputs" if gridded else ""
-    if isinstance(terms, Terms):
-        for atom in lasting:
-            if invariant_part(specification.arena, specification.holds(atom)).max() < 0:
-                return f"nothing in the target '{atom}' is invariant{advice}"
-    return f"from every {'cell' if gridded else 'state'} the opponent can break it{advice}"
+    return StateFeedback.of(specification, strategy)

@@ -107,7 +107,9 @@ class Moments:
     With ``noise``, a box that w never leaves, nothing is random and all spreads are 0.
     """
 
-    def __init__(self, step: ErrorStep, start: ErrorStart, noise: Box | None = None, faded: float = _FADED) -> None:
+    def __init__(
+        self, step: ErrorStep, start: ErrorStart, noise: Box | None = None, faded: float = _FADED
+    ) -> None:
         require_room(len(step.A))
         self.faded = faded
         self.step, self.start, self.noise = step, start, noise

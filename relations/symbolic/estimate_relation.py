@@ -8,7 +8,7 @@ import numpy as np
 
 from relations.base import SimulationRelation
 from relations.interfaces import Interface
-from transys.abstraction.estimate_abstraction import OFF_GRID, EstimateAbstraction
+from transys.abstraction.estimate.cells import OFF_GRID, EstimateAbstraction
 from transys.support.values import Immutable
 
 

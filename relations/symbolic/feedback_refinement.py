@@ -12,13 +12,16 @@ from relations.interfaces import Interface
 from relations.sampling import RandomChooser
 from relations.verdict import Verdict
 from transys import GridAbstraction
+from transys.abstraction.grid_abstraction import STALE
 from transys.continuous import AffineMaps
+from transys.nonlinear import NonlinearSystem
 from transys.support.validation import Array, instance, integer, vector
 from transys.support.values import Immutable, listing
 
 from .growth import check_growth_bound, random_move
 
 _UNIT = 2.0**-53
+_PROVED = "each cell's successors hold those of all its points, under every enabled input"
 
 
 @dataclass(frozen=True)
@@ -79,12 +82,23 @@ class FeedbackRefinement(Immutable, SimulationRelation):
         return float(np.linalg.norm(self.abstract.system.output_matrix @ gap))
 
     def verify(self, *, samples: int = 300, seed: int = 0) -> Verdict:
-        """Move ``samples`` states, most on a cell's edge, and then prove the rest where possible.
+        """Prove the relation where that is possible, and otherwise move ``samples`` states.
 
-        For affine dynamics on a grid with no periodic axis, the proof covers every cell and input
-        at once. Otherwise the verdict is sampled, and includes ``check_growth_bound``.
+        It is proved for traced dynamics with no bound of the user's, and for affine dynamics on a
+        grid with no periodic axis. A sampled verdict includes ``check_growth_bound``.
         """
         abstraction, chooser = self.abstract, RandomChooser(integer("seed", seed))
+        if not abstraction.is_current():
+            return Verdict.failure("dynamics", STALE, abstraction.system)
+        traced = (
+            isinstance(abstraction.system, NonlinearSystem) and not abstraction.rests_on_a_bound
+        )
+        if traced and abstraction.source is not None and not abstraction.assumed_periods:
+            if not abstraction.table_is_that_of(abstraction.source):
+                return Verdict.failure(
+                    "transition", "the table is not that of the enclosures", None
+                )
+            return Verdict.proof(_PROVED, *abstraction.assumptions)
         moves = (random_move(abstraction, chooser) for _ in range(integer("samples", samples, 1)))
         for cell, action, x, w in filter(None, moves):
             u = abstraction.input_points[action]
@@ -133,8 +147,7 @@ class FeedbackRefinement(Immutable, SimulationRelation):
             action, axis = found[0].tolist()
             detail = f"under input number {action}, the successors are too narrow along axis {axis}"
             return Verdict.failure("transition", detail, {"action": action, "axis": axis})
-        detail = "each cell's successors hold those of all its points, under every enabled input"
-        return Verdict.proof(detail, *abstraction.assumptions)
+        return Verdict.proof(_PROVED, *abstraction.assumptions)
 
 
 class _InputLookup(Interface):

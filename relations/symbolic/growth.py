@@ -26,16 +26,16 @@ class Overshoot:
 
     def excess(self, abstraction: GridAbstraction) -> Array:
         """How far outside the box the state ends, along each axis."""
-        from transys.abstraction.table_arena import successor_boxes
+        from transys.abstraction.box_source import BoxSource
 
         system, grid, error = abstraction.system, abstraction.states, abstraction.measurement_error
-        boxes = successor_boxes(
-            system, grid, self.centre[None], self.u[None], abstraction.disturbance, error
+        source = abstraction.source or BoxSource(
+            system, grid, abstraction.input_points, abstraction.disturbance, error
         )
-        image, radius = (part[0, 0] for part in boxes)
-        return (
-            abs(grid.difference(system.disturbed(self.x, self.u, self.w), image)) + error - radius
-        )
+        action = np.flatnonzero((abstraction.input_points == self.u).all(axis=1))[:1]
+        image, radius = source.method.boxes(self.centre[:, None], action)[..., 0].T
+        reach = radius + source.margin(abs(image) + radius) - error
+        return abs(grid.difference(system.disturbed(self.x, self.u, self.w), image)) - reach
 
     def replay(self, abstraction: Any) -> bool:
         """Whether it still does, for this abstraction or that of this relation."""

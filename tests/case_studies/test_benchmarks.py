@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from case_studies import aircraft, dcdc, vehicle
+from case_studies import aircraft, dcdc, van_der_pol, vehicle
 from relations import FeedbackRefinement, check_growth_bound
 from transys import Grid, GridAbstraction
 
@@ -36,10 +36,20 @@ def test_dcdc():
             assert 1.15 <= x[0] <= 1.55 and 5.45 <= x[1] <= 5.85
 
 
+def test_van_der_pol():
+    controller = van_der_pol.solve()
+    assert controller.domain_size * controller.states.step.prod() >= 11.64
+    assert controller.verify().status == "proved"
+    for x in winning_points(controller, 10):
+        x = flow(lambda y: np.array([-y[1], y[0] + y[1] * (y[0] ** 2 - 1)]), x, 40)
+        assert 1.5 * x[0] ** 2 - x[0] * x[1] + x[1] ** 2 <= 1.43
+
+
 def test_vehicle():
     controller = vehicle.solve()
-    assert (controller.domain_size, controller.steps_to_goal(vehicle.START)) == (48_158, 462)
-    assert controller.verify() and check_growth_bound(controller.abstraction, samples=200)
+    assert controller.domain_size >= 48_158  # what a hand-written bound wins
+    assert controller.verify().status == "proved"
+    assert check_growth_bound(controller.abstraction, samples=200)
     for x in [vehicle.START, *winning_points(controller, 12)]:
         controller.reset(x)
         left = controller.steps_to_goal(x)
@@ -100,7 +110,7 @@ def test_the_aircraft_bound_in_circulation_is_too_small():
     assert not check_growth_bound(GridAbstraction(Circulating(), grid, aircraft.INPUTS))
 
 
-@pytest.mark.parametrize(("study", "text"), [(dcdc, "1001 of 1001"), (vehicle, "at most 462")])
+@pytest.mark.parametrize(("study", "text"), [(dcdc, "1001 of 1001"), (vehicle, "proved")])
 def test_scripts(study, text, capsys):
     study.main()
     assert text in capsys.readouterr().out

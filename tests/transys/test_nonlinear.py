@@ -87,7 +87,11 @@ def test_a_state_next_to_zero_moves_as_zero_does():
 def test_plain_python_gives_the_compiled_boxes_and_warns_when_slow():
     coarse = Grid([-1, -1], [1, 1], 0.2)
     assert np.array_equal(table(Pendulum(), coarse), table(PlainPendulum(), coarse))
-    slow = variant(Rover, dynamics=lambda self, x, u: Rover.dynamics(x, u), invariant_axes=())
+
+    def opaque(self, x, u):
+        return Rover.dynamics(np.frombuffer(bytes(np.array(x, np.float32)), np.float32), u)
+
+    slow = variant(Rover, dynamics=opaque, invariant_axes=())
     with pytest.warns(UserWarning, match="runs as plain Python"):
         table(slow, Grid([0, 0], [1, 1], 0.005), [[0, 0]])
 
@@ -160,7 +164,6 @@ def test_a_region_may_not_run_past_the_seam():
         ({"invariant_axes": [0]}, {}, "invariant_axes lists axis 0"),
         ({"dynamics": lambda self, x, u: [0]}, {}, "dynamics must return 2"),
         ({"growth_bound": lambda self, r, x, u: -r}, {}, "negative radius"),
-        ({"jacobian_bound": SampledODE.jacobian_bound}, {}, "needs a growth_bound"),
         ({"jacobian_bound": lambda self, u: [1, 2]}, {}, "jacobian_bound"),
         ({"sampling_time": 0}, {}, "sampling_time"),
         ({"state_dimension": None}, {}, "state_dimension"),

@@ -14,7 +14,7 @@ from .box_kernels import BoxMap
 _SEPARATE_ACTIONS = 8  # up to here, each action has a box of predecessors to itself
 
 
-def outward_margin(grid: Grid, scale: Array, terms: int) -> Array:
+def outward_margin(grid: Grid, scale: Array | float, terms: int) -> Array:
     """What to add to a successor's radius for the round-off of a sum of ``terms`` terms."""
     return EDGE_TOLERANCE * (8 + terms) * (scale + grid.magnitude) + 1e-9 * grid.width
 

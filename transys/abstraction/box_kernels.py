@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 from transys.compiled.jit import kernel
 
 Shape = tuple[int, ...]
+EMPTY = 2**30  # an empty box runs from this to minus this
 
 
 class BoxMap(NamedTuple):
@@ -155,6 +156,36 @@ def _advance(axes: int, low: Any, high: Any, cursor: Any) -> bool:
     return axis >= 0
 
 
+@njit(inline="always")
+def _fits(shape: Shape, periodic: Any, target: Any, low: Any, high: Any, cursor: Any) -> bool:
+    """Whether the box is on the grid, not empty, and within ``target``."""
+    fits = _on_grid(shape, periodic, low, high) and target[_ravel(shape, high)]
+    if fits:
+        _rewind(shape, low, cursor)
+        fits = target[_ravel(shape, cursor)]
+        while fits and _advance(len(shape), low, high, cursor):
+            fits = target[_ravel(shape, cursor)]
+    return fits
+
+
+@njit(inline="always")
+def _list(
+    shape: Shape, periodic: Any, low: Any, high: Any, cursor: Any, members: Any, count: int
+) -> tuple[int, int]:
+    """The box's size, 0 if it leaves the grid; and the count of ``members``, with its cells added
+    while there is room."""
+    more = _on_grid(shape, periodic, low, high)
+    size = int(more)
+    for axis in range(len(shape)):
+        size *= high[axis] - low[axis] + 1
+    _rewind(shape, low, cursor)
+    while more and count < members.size:
+        members[count] = _ravel(shape, cursor)
+        count += 1
+        more = _advance(len(shape), low, high, cursor)
+    return size, count
+
+
 @kernel
 def first_fit(boxes: BoxMap, shape: Shape, target: Any, cells: Any, chosen: Any) -> None:
     """For each cell, the first action whose box lies in ``target``, or -1."""
@@ -177,13 +208,7 @@ def first_fit(boxes: BoxMap, shape: Shape, target: Any, cells: Any, chosen: Any)
                 if top >= np.uint64(target.size) or not target[top]:
                     continue
             _box(boxes, shape, position, action, low, high)
-            if not _on_grid(shape, boxes.periodic, low, high) or not target[_ravel(shape, high)]:
-                continue
-            _rewind(shape, low, cursor)
-            fits = target[_ravel(shape, cursor)]
-            while fits and _advance(n, low, high, cursor):
-                fits = target[_ravel(shape, cursor)]
-            if fits:
+            if _fits(shape, boxes.periodic, target, low, high, cursor):
                 chosen[item] = action
                 break
 
@@ -238,21 +263,90 @@ def list_boxes(
     boxes: BoxMap, shape: Shape, cells: Any, actions: Any, sizes: Any, members: Any
 ) -> None:
     """The size of each pair's box, 0 if it leaves the grid; and its cells, if there is room."""
-    n = len(shape)
     position, low, high, cursor = scratch(shape)
     count = 0
     for item in range(cells.size):
         unravel(cells[item], shape, position)
         _box(boxes, shape, position, actions[item], low, high)
-        more = _on_grid(shape, boxes.periodic, low, high)
-        sizes[item] = more
+        sizes[item], count = _list(shape, boxes.periodic, low, high, cursor, members, count)
+
+
+@kernel
+def boxes_fit(shape: Shape, periodic: Any, boxes: Any, target: Any, fits: Any) -> None:
+    """Whether each box, given by its lowest and highest position, is in ``target``."""
+    _, low, high, cursor = scratch(shape)
+    for item in range(len(boxes)):
+        for axis in range(len(shape)):
+            low[axis], high[axis] = boxes[item, 0, axis], boxes[item, 1, axis]
+        fits[item] = _fits(shape, periodic, target, low, high, cursor)
+
+
+@kernel
+def list_given_boxes(shape: Shape, periodic: Any, boxes: Any, sizes: Any, members: Any) -> None:
+    """As ``list_boxes``, for boxes that are given by their lowest and highest position."""
+    _, low, high, cursor = scratch(shape)
+    count = 0
+    for item in range(len(boxes)):
+        for axis in range(len(shape)):
+            low[axis], high[axis] = boxes[item, 0, axis], boxes[item, 1, axis]
+        sizes[item], count = _list(shape, periodic, low, high, cursor, members, count)
+
+
+@kernel
+def whole_offsets(
+    balls: Any, centres: Any, share: float, layout: Any, shape: Any, periodic: Any, offsets: Any
+) -> None:
+    """The moves, in whole cells, from each centre into its box of ``balls``.
+
+    ``layout`` holds each axis's step, width and margin. A radius grows by that margin, and by
+    ``share`` of the numbers' size. An axis with no width must not be left at all.
+    """
+    steps, widths, margins = layout[0], layout[1], layout[2]
+    for item in range(len(offsets)):
+        usable = True
+        for axis in range(len(shape)):
+            middle, radius, size = balls[axis, 0, item], balls[axis, 1, item], shape[axis]
+            shift, reach = middle - centres[axis, item], radius + margins[axis]
+            if widths[axis] > 0:
+                reach += share * (abs(middle) + radius)
+            else:
+                usable &= (shift == 0) & (reach == 0)
+            low = np.floor((shift - reach) / steps[axis] + 0.5)
+            high = np.floor((shift + reach) / steps[axis] + 0.5)
+            if periodic[axis] and abs(low) < 1e15:
+                span = high - low if not high - low > size - 1 else size - 1
+                low = (low + size // 2) % size - size // 2
+                high = low + span
+            usable &= (low > -size) & (high < (2 * size if periodic[axis] else size))
+            if usable:
+                offsets[item, 0, axis], offsets[item, 1, axis] = low, high
+        if not usable:
+            offsets[item, 0], offsets[item, 1] = EMPTY, -EMPTY
+
+
+@kernel
+def volume(table: Any) -> float:
+    """The number of cells in all the boxes of a table."""
+    total = 0.0
+    for entry in range(table.shape[0]):
+        for action in range(table.shape[1]):
+            size = 1.0
+            for axis in range(table.shape[3]):
+                size *= max(
+                    table[entry, action, 1, axis] + 1.0 - table[entry, action, 0, axis], 0.0
+                )
+            total += size
+    return total
+
+
+@kernel
+def hull(table: Any, shape: Shape, around: Any) -> None:
+    """Widen the box ``around`` to hold all the boxes of a table."""
+    flat, n = around.reshape(-1), len(shape)
+    for box in table.reshape(-1, 2 * n):
         for axis in range(n):
-            sizes[item] *= high[axis] - low[axis] + 1
-        _rewind(shape, low, cursor)
-        while more and count < members.size:
-            members[count] = _ravel(shape, cursor)
-            count += 1
-            more = _advance(n, low, high, cursor)
+            flat[axis] = min(flat[axis], box[axis])
+            flat[n + axis] = max(flat[n + axis], box[n + axis])
 
 
 @kernel

@@ -14,14 +14,18 @@ from numpy.typing import ArrayLike
 from transys.continuous import AffineMaps, ContinuousSystem
 from transys.geometry.grid import EDGE_TOLERANCE, Grid
 from transys.geometry.sets import Sides
-from transys.support.validation import Array, frozen, instance, integer, matrix, radius
+from transys.nonlinear import NonlinearSystem
+from transys.support.quiet import quiet
+from transys.support.validation import Array, flag, frozen, instance, integer, matrix, radius
 from transys.support.values import Immutable, counted
 from transys.system import TransitionSystem, elements
 
 if TYPE_CHECKING:
-    from .box_arena import BoxArena
+    from .box_source import BoxSource
 
 MAX_INPUTS = 5_000_000
+STALE = "the system's dynamics have changed since its abstraction was built; build that again"
+_LARGE_TABLE = 2**29  # bytes, past which proved successors are enclosed on demand
 
 
 class GridAbstraction(Immutable, TransitionSystem):
@@ -36,8 +40,11 @@ class GridAbstraction(Immutable, TransitionSystem):
     ``inputs`` is a ``Grid`` or a finite set with one input in each row; a switched system's default
     to its modes. ``disturbance`` bounds, axis by axis, the w that an opponent adds to the dynamics,
     and ``measurement_error`` the error of the state that the controller sees. An LTI system's noise
-    F w1 is left to ``certify``. A nonlinear system's boxes are computed here, by ``executor`` if
-    one is given, with a progress bar after two seconds or as ``progress`` says.
+    F w1 is left to ``certify``.
+
+    A nonlinear system's boxes go into a table, which is computed here, by ``executor`` if one is
+    given, with a progress bar after two seconds or as ``progress`` says. With ``symmetry``, cells
+    share entries along invariant axes. Where a table would be large, proved boxes need none.
 
     >>> from transys import LTISystem
     >>> line = GridAbstraction(LTISystem(0.5, 1), states=Grid(0, 4, 1), inputs=[0, 1.1])
@@ -55,6 +62,7 @@ class GridAbstraction(Immutable, TransitionSystem):
         measurement_error: ArrayLike | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
+        symmetry: bool = True,
     ) -> None:
         if not isinstance(system, ContinuousSystem):
             raise ValueError(
@@ -63,8 +71,8 @@ class GridAbstraction(Immutable, TransitionSystem):
             )
         self.system, self.states = system, instance("states", states, Grid)
         n, m = (
-            integer(f"{type(system).__name__}.{name}", getattr(system, name, None), 1)
-            for name in ("state_dimension", "input_dimension")
+            integer(f"{type(system).__name__}.{name}", getattr(system, name, None), least)
+            for name, least in (("state_dimension", 1), ("input_dimension", 0))
         )
         if states.dimension != n:
             raise ValueError(f"states has {states.dimension} axes, but the system has {n} states")
@@ -73,7 +81,7 @@ class GridAbstraction(Immutable, TransitionSystem):
         self.inputs = checked_inputs(inputs, m)
         self.disturbance = radius("disturbance", disturbance, n)
         self.measurement_error = radius("measurement_error", measurement_error, n)
-        self.arena: BoxArena = self._build_arena(executor, progress)
+        self._build(executor, progress, symmetry=flag("symmetry", symmetry))
 
     @cached_property
     def input_points(self) -> Array:
@@ -87,22 +95,87 @@ class GridAbstraction(Immutable, TransitionSystem):
             return None
         return self.system.affine_maps(self.input_points, self.disturbance)
 
-    def _build_arena(self, executor: Executor | None, progress: bool | None) -> BoxArena:
+    def _build(self, executor: Executor | None, progress: bool | None, *, symmetry: bool) -> None:
         from transys.compiled.jit import require_jit
 
         from .affine_arena import affine_arena
-        from .table_arena import table_arena
+        from .box_source import ProvedBoxes
+        from .on_demand_arena import OnDemandArena
+        from .table_arena import table_arena, table_bytes, table_of
 
         require_jit()
-        if (maps := self.affine_maps) is not None:
-            return affine_arena(maps, self.states, self.measurement_error)
+        maps = self.affine_maps
+        self.source: BoxSource | None = self._fresh_source() if maps is None else None
+        self.arena: Any
+        if (source := self.source) is None:
+            assert maps is not None
+            self.arena = affine_arena(maps, self.states, self.measurement_error)
+            return
+        self._shared = shared = source.method.shared_axes if symmetry else ()
+        if isinstance(source.method, ProvedBoxes) and table_bytes(source, shared) > _LARGE_TABLE:
+            self.arena = OnDemandArena(source, source.method, progress)
+        else:
+            self.arena = table_arena(source, shared, table_of(source, shared, executor, progress))
+
+    def _fresh_source(self) -> BoxSource:
+        from .box_source import BoxSource
+
         bounds = self.disturbance, self.measurement_error
-        return table_arena(self.system, self.states, self.input_points, *bounds, executor, progress)
+        return BoxSource(self.system, self.states, self.input_points, *bounds)
+
+    @property
+    def rests_on_a_bound(self) -> bool:
+        """Whether the successors are only as sound as a bound that the user wrote."""
+        return isinstance(self.system, NonlinearSystem) and self.system.has_bound
+
+    def is_current(self, *, thoroughly: bool = False) -> bool:
+        """Whether the system's code still computes what it did when this was built.
+
+        Code that could not be traced is compared only ``thoroughly``, by running it on every cell.
+        """
+        if self.source is None:
+            return True
+        fresh = self._fresh_source()
+        if not (fresh.method.untraced and self.source.method.untraced):
+            return bool(fresh.method.key == self.source.method.key)
+        return not thoroughly or self.table_is_that_of(fresh)
+
+    def require_current(self) -> None:
+        """Refuse an abstraction of what the system no longer is."""
+        if not self.is_current():
+            raise ValueError(STALE)
+
+    def table_is_that_of(self, source: BoxSource) -> bool:
+        """Work the table out afresh, if there is one, and compare."""
+        from .on_demand_arena import OnDemandArena
+        from .table_arena import table_of
+
+        if isinstance(self.arena, OnDemandArena):
+            return True
+        with quiet(".*plain Python"):
+            return np.array_equal(
+                self.arena.forward.table, table_of(source, self._shared, None, False)
+            )
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What the abstraction's soundness rests on."""
-        return tuple(dict.fromkeys([ContinuousSystem.assumption, self.system.assumption]))
+        lines = [ContinuousSystem.assumption]
+        if self.rests_on_a_bound:
+            lines.append(self.system.assumption)
+        elif isinstance(self.system, NonlinearSystem):
+            lines.append(
+                "the C library's elementary functions are good to 16 units in the last place"
+            )
+        return (
+            *lines,
+            *(f"the dynamics are periodic along axis {k}" for k in self.assumed_periods),
+        )
+
+    @property
+    def assumed_periods(self) -> list[int]:
+        """The periodic axes along which traced dynamics were not seen to be periodic."""
+        return getattr(self.source and self.source.method, "assumed_periods", [])
 
     def drifting_axes(self) -> list[int]:
         """The axes with no width that an affine system's state leaves under every input."""
@@ -171,6 +244,8 @@ class GridAbstraction(Immutable, TransitionSystem):
 
 def checked_inputs(inputs: Grid | ArrayLike, dimension: int) -> Grid | Array:
     """A grid of inputs, or a finite set of them as a matrix."""
+    if not dimension and not isinstance(inputs, Grid) and not np.size(inputs):
+        return frozen(np.zeros((1, 0)))
     if not isinstance(inputs, Grid):
         inputs = matrix("inputs", inputs, columns=dimension)
     elif inputs.dimension != dimension:

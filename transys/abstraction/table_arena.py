@@ -7,128 +7,106 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor
 
 import numpy as np
 
-from transys.continuous import ContinuousSystem
-from transys.geometry.grid import Grid
+from transys.compiled.threads import mapped
 from transys.support.progress import progress_bar
 from transys.support.tasks import results
-from transys.support.validation import Array, Indices
+from transys.support.validation import Indices
 
-from .affine_arena import outward_margin
 from .box_arena import BoxArena
-from .box_kernels import BoxMap, invert_table
+from .box_kernels import EMPTY, BoxMap, hull, invert_table, volume
+from .box_source import BoxSource
 
 MAX_BYTES = 2**31
-_PAIRS_IN_A_TASK = 2**16
-_EMPTY = np.array([[2**30], [-(2**30)]], np.int32)
+_PAIRS_IN_A_TASK = 2**15
+_SLOW = 20_000  # pairs, from which running as plain Python is worth a warning
 
 
-def successor_boxes(
-    system: ContinuousSystem,
-    grid: Grid,
-    centres: Array,
-    inputs: Array,
-    disturbance: Array,
-    error: Array,
-) -> tuple[Array, Array]:
-    """The centre and radius of what can be measured next, by cell and input, rounded outward."""
-    wide = grid.width > 0
-    images, radii = system.images(
-        centres, inputs, grid.width / 2 + 2 * grid.slack * wide + error, disturbance
+def table_bytes(source: BoxSource, shared: tuple[int, ...]) -> int:
+    """The size of the table."""
+    return math.prod(_reduced(source, shared)) * len(source.inputs) * 2 * source.grid.dimension * 4
+
+
+def _reduced(source: BoxSource, shared: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(1 if axis in shared else size for axis, size in enumerate(source.grid.shape))
+
+
+def _entries(source: BoxSource, reduced: tuple[int, ...], first: int, last: int) -> Indices:
+    """The table's rows ``first..last-1``."""
+    grid, inputs = source.grid, len(source.inputs)
+    cells = np.ravel_multi_index(np.unravel_index(np.arange(first, last), reduced), grid.shape)
+    centres, actions = (
+        np.repeat(grid.point(cells).T, inputs, axis=1),
+        np.tile(np.arange(inputs), cells.size),
     )
-    with np.errstate(invalid="ignore", over="ignore"):
-        margin = outward_margin(grid, abs(images) + radii, 64)
-        return images, radii + error + margin * wide
+    return source.offsets(centres, actions).reshape(cells.size, inputs, 2, -1)
 
 
-def _entries(
-    system: ContinuousSystem,
-    grid: Grid,
-    reduced: tuple[int, ...],
-    inputs: Array,
-    disturbance: Array,
-    error: Array,
-    first: int,
-    last: int,
+def table_of(
+    source: BoxSource, shared: tuple[int, ...], executor: Executor | None, progress: bool | None
 ) -> Indices:
-    """The table's rows ``first..last-1``. A box whose dynamics are not finite is empty."""
-    positions = np.unravel_index(np.arange(first, last), reduced)
-    centres = grid.point(np.ravel_multi_index(positions, grid.shape))
-    images, radii = successor_boxes(system, grid, centres, inputs, disturbance, error)
-    table = np.empty((len(centres), len(inputs), 2, grid.dimension), np.int32)
-    usable = np.ones(table.shape[:2], bool)
-    with np.errstate(invalid="ignore", over="ignore"):
-        for axis, size in enumerate(grid.shape):
-            shift, radius = images[..., axis] - centres[:, None, axis], radii[..., axis]
-            low, high = (
-                np.floor((shift + side) / grid.step[axis] + 0.5) for side in (-radius, radius)
-            )
-            if not grid.width[axis]:
-                usable &= (shift == 0) & (radius == 0)
-            if axis in grid.periodic:
-                span = np.minimum(high - low, size - 1)
-                low = (low + size // 2) % size - size // 2
-                high = low + span
-            usable &= (low > -size) & (high < size + size * (axis in grid.periodic))
-            table[..., 0, axis], table[..., 1, axis] = low, high
-    table[~usable] = _EMPTY
+    """By entry and input, the least and the greatest move along each axis."""
+    reduced, inputs = _reduced(source, shared), len(source.inputs)
+    count, length = math.prod(reduced), max(_PAIRS_IN_A_TASK // inputs, 1)
+    if (size := table_bytes(source, shared)) > MAX_BYTES:
+        raise ValueError(
+            f"the successor boxes of {count:,} cells x {inputs:,} inputs take {size:,} bytes, past "
+            f"the limit of {MAX_BYTES:,}; use coarser grids, set invariant_axes, or leave out the "
+            "bound, so that no table is needed"
+        )
+    tasks = [(first, min(first + length, count)) for first in range(0, count, length)]
+    work = functools.partial(_entries, source, reduced)
+    table = np.empty((count, inputs, 2, source.grid.dimension), np.int32)
+
+    def store(first: int, last: int, part: Indices | None = None) -> int:
+        table[first:last] = work(first, last) if part is None else part
+        return last - first
+
+    stored: Iterator[int]
+    if source.method.untraced:  # the user's own code runs here, where it sees what ``step`` sees
+        if count * inputs >= _SLOW:
+            warnings.warn(source.method.untraced, stacklevel=5)
+        stored = results(store, tasks, None)
+    elif executor is None:
+        stored = mapped(store, tasks)
+    else:
+        parts = results(work, tasks, executor)
+        stored = (store(*task, part) for task, part in zip(tasks, parts, strict=True))
+    with progress_bar("abstraction", "cells", count, progress) as bar:
+        for done in stored:
+            bar.update(done)
     return table
 
 
-def table_arena(
-    system: ContinuousSystem,
-    grid: Grid,
-    inputs: Array,
-    disturbance: Array,
-    error: Array,
-    executor: Executor | None,
-    progress: bool | None,
-) -> BoxArena:
-    """The arena over cells of a state that is measured to within ``error``."""
-    shared = system.shared_axes(grid, inputs)
-    reduced = tuple(1 if axis in shared else size for axis, size in enumerate(grid.shape))
-    count, n = math.prod(reduced), grid.dimension
-    if (size := count * len(inputs) * 2 * n * 4) > MAX_BYTES:
-        raise ValueError(
-            f"the successor boxes of {count:,} cells x {len(inputs):,} inputs take {size:,} bytes, "
-            f"past the limit of {MAX_BYTES:,}; use coarser grids, or set invariant_axes"
-        )
-    table = np.empty((count, len(inputs), 2, n), np.int32)
-    length = max(_PAIRS_IN_A_TASK // len(inputs), 1)
-    tasks = [(first, min(first + length, count)) for first in range(0, count, length)]
-    work = functools.partial(_entries, system, grid, reduced, inputs, disturbance, error)
-    fan_out = 0.0
-    with progress_bar("abstraction", "cells", count, progress) as bar:
-        for (first, last), part in zip(tasks, results(work, tasks, executor), strict=True):
-            table[first:last] = part
-            fan_out += _volume(part) / count
-            bar.update(last - first)
-
-    strides = [math.prod(reduced[axis + 1 :]) * (axis not in shared) for axis in range(n)]
+def table_arena(source: BoxSource, shared: tuple[int, ...], table: Indices) -> BoxArena:
+    """The arena of a table, with boxes around each cell's predecessors."""
+    grid, reduced, (count, inputs, _, n) = source.grid, _reduced(source, shared), table.shape
+    strides = [0 if axis in shared else math.prod(reduced[axis + 1 :]) for axis in range(n)]
     forward = BoxMap.tabled(table, strides, [axis in grid.periodic for axis in range(n)])
 
     def backward(groups: int) -> tuple[BoxMap, float]:
-        back = np.empty((count, groups, 2, n), np.int32)
-        back[:] = _EMPTY
-        for first, last in tasks:
-            invert_table(forward, reduced, first, last, back)
-        return forward._replace(table=back), sum(
-            _volume(back[slice(*task)]) for task in tasks
-        ) / count
+        back, length = np.empty((count, groups, 2, n), np.int32), max(_PAIRS_IN_A_TASK // inputs, 1)
+        back[:, :, 0], back[:, :, 1] = EMPTY, -EMPTY
+        for first in range(0, count, length):
+            invert_table(forward, reduced, first, min(first + length, count), back)
+        return forward._replace(table=back), volume(back) / count
 
-    # One box of predecessors for all inputs, unless the inputs pull too far apart.
-    back, fan_in = backward(1)
-    if fan_in > 2 * fan_out and 2 * size <= MAX_BYTES:
-        back, fan_in = backward(len(inputs))
-    return BoxArena(grid.shape, forward, back, fan_in)
-
-
-def _volume(table: Indices) -> float:
-    """The number of cells in all boxes."""
-    sides = (
-        np.maximum(table[..., 1, k] + 1.0 - table[..., 0, k], 0) for k in range(table.shape[-1])
+    # Cheapest is a box of predecessors that serves every cell; then one for each cell; and if the
+    # inputs pull too far apart, one for each cell and input.
+    fan_out, moves = (
+        volume(table) / count,
+        np.repeat([[[[EMPTY], [-EMPTY]]]], n, 3).astype(np.int32),
     )
-    return float(functools.reduce(np.multiply, sides).sum())
+    hull(table, grid.shape, moves)
+    if not shared and 0 < volume(moves) <= fan_out:
+        back = BoxMap.tabled(-moves[:, :, ::-1], [0] * n, forward.periodic.tolist())
+        return BoxArena(grid.shape, forward, back, volume(moves))
+    back, fan_in = backward(1)
+    if fan_in > 2 * fan_out and inputs > 1 and 2 * table.nbytes <= MAX_BYTES:
+        back, fan_in = backward(inputs)
+    return BoxArena(grid.shape, forward, back, fan_in)

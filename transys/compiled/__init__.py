@@ -1,4 +1,4 @@
-"""Run kernels, and a user's own functions, as compiled code.
+"""Compile kernels, and run them on several threads.
 
 It may import ``geometry`` and ``support``.
 """

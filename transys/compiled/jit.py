@@ -12,13 +12,13 @@ from typing import Any
 import numba
 
 
-def kernel(function: Callable[..., Any], signature: Any = None) -> Any:
+def kernel(function: Callable[..., Any]) -> Any:
     """Compiled on first use, free of the GIL, and cached on disk if some folder can be written."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(signature, cache=True, **options)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder
-        return numba.njit(signature, **options)(function)
+        return numba.njit(**options)(function)
 
 
 def require_jit() -> None:

@@ -9,8 +9,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
+from typing import Any
 
 import numba
 
@@ -54,3 +55,16 @@ def spread(work: Callable[[slice], object], count: int, cost: float) -> None:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+
+
+def mapped(work: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+    """``work(*task)`` for each task, in order. Each should take a millisecond or more."""
+    length = 16 * int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    for first in range(0, len(tasks), length):
+        wave: list[Any] = list(tasks[first : first + length])
+
+        def replace(part: slice, wave: list[Any] = wave) -> None:
+            wave[part] = [work(*task) for task in wave[part]]
+
+        spread(replace, len(wave), cost=2 * _LONGEST_CHUNK)
+        yield from wave

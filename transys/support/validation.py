@@ -46,6 +46,8 @@ def real_array(name: str, value: Any, *, infinite: bool = False) -> Array:
 def vector(name: str, value: Any, size: int | None = None, *, infinite: bool = False) -> Array:
     """A flat vector, from a number, a sequence, a row or a column."""
     array = real_array(name, value, infinite=infinite)
+    if size == 0 == array.size:
+        return array.reshape(0)
     if array.size == 0 or array.ndim > 2 or array.size != max(array.shape, default=1):
         raise ValueError(f"{name} must be a non-empty vector, got shape {array.shape}")
     if size is not None and array.size != size:

@@ -22,7 +22,7 @@ from controllers.guarantees.tails import outside
 from controllers.logic.formula import Formula
 from controllers.refinement.estimate_feedback import Policy
 from transys import EstimateAbstraction
-from transys.abstraction.estimate_abstraction import OFF_GRID, Images
+from transys.abstraction.estimate.cells import OFF_GRID, Images
 from transys.support.validation import Array, Indices
 
 _SLIVER = 1e-8  # of a cell's width

@@ -21,7 +21,7 @@ from controllers.search.tracking.lqg import Gains
 from controllers.search.tracking.scales import Scales
 from relations import EstimateRelation
 from transys import Box, EstimateAbstraction, Grid, KalmanEstimate
-from transys.abstraction.estimate_abstraction import MAX_AXES, SMOOTH, require_room
+from transys.abstraction.estimate.cells import MAX_AXES, SMOOTH, require_room
 from transys.support.values import listing
 
 from .grids import grid_over, input_choices, sheared_range, state_range

@@ -42,7 +42,9 @@ def state_range(request: Request, automaton: ClaimAutomaton, scales: Scales, spr
             reached = centre + towards * (place - normal @ centre)
             lower, upper = np.minimum(lower, reached), np.maximum(upper, reached)
     # Against a push p, noise goes a distance d with a chance near exp(-2 p d / spread^2).
-    wandering = np.clip(_WANDERING * spread / np.where(pushes > 0, pushes, np.inf), _SPREADS, 4 * _SPREADS)
+    wandering = np.clip(
+        _WANDERING * spread / np.where(pushes > 0, pushes, np.inf), _SPREADS, 4 * _SPREADS
+    )
     room = np.where(scales.rows.any(axis=0), pushes / 2, 1.5 * np.maximum(unit, pushes))
     room = room + wandering * spread
     room = np.where(room > 0, room, unit)

@@ -11,7 +11,7 @@ from controllers.automata.claims import ClaimAutomaton
 from controllers.guarantees.game.evaluation import Boxes, Evaluation, chosen, claim_values
 from controllers.refinement.estimate_feedback import GIVE_UP, Policy
 from controllers.search.clock import Clock
-from transys.abstraction.estimate_abstraction import Failure
+from transys.abstraction.estimate.cells import Failure
 from transys.support.validation import Array, Indices
 
 
@@ -84,7 +84,7 @@ def _best_inputs(failure: Failure, boxes: Boxes) -> Indices:
     """For each cell, the input that is best for the entry nearest its image's centre."""
     from scipy.ndimage import maximum_filter1d
 
-    from transys.abstraction.expectation_kernels import best_shifts
+    from transys.abstraction.estimate.expectation_kernels import best_shifts
     from transys.compiled.threads import spread
 
     (field, smooth, _), (centres, generators, shifts) = failure, boxes.images

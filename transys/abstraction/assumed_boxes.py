@@ -1,0 +1,160 @@
+"""Successor boxes that rest on a bound which the user wrote."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from transys.continuous import spread_over
+from transys.geometry.grid import Grid
+from transys.nonlinear import NonlinearSystem, SampledODE
+from transys.support.validation import Array, Indices, axes, integer, square
+from transys.tracing.graph import Graph
+from transys.tracing.tracer import Untraceable
+
+
+class _Python(NamedTuple):
+    """A function that could not be traced, called as a graph is: on arrays with a row an entry."""
+
+    function: Callable[..., Any]
+    reason: str
+
+    def __call__(self, arguments: list[Array], rows: Indices) -> list[Array]:
+        lanes = zip(
+            *(np.broadcast_to(a, (len(a), len(rows))).T.copy() for a in arguments), strict=True
+        )
+        with np.errstate(all="ignore"):
+            return list(np.array([np.ravel(self.function(*lane)) for lane in lanes], float).T)
+
+
+class AssumedBoxes:
+    """The centre's successor, widened by the growth bound, the disturbance and, for an ODE, an
+    estimate of the integration error. Whatever can be traced is held as plain data."""
+
+    def __init__(
+        self, system: NonlinearSystem, grid: Grid, inputs: Array, radius: Array, disturbance: Array
+    ) -> None:
+        self.name, self.inputs, self.radius = type(system).__name__, inputs, radius
+        self.duration = system.period
+        self.substeps = (
+            integer("substeps", system.substeps, 2) if isinstance(system, SampledODE) else 0
+        )
+        self.f = _captured(system, "dynamics", grid, inputs)
+        self.growth = (
+            _captured(system, "growth_bound", grid, inputs)
+            if system.writes("growth_bound")
+            else None
+        )
+        self.added = np.tile(disturbance, (len(inputs), 1))  # to the radius, by input
+        if self.growth is None or (self.duration is not None and disturbance.any()):
+            if not system.writes("jacobian_bound"):
+                raise ValueError(
+                    f"disturbance needs a jacobian_bound method in {self.name}, to say how far it "
+                    "carries the state within a step"
+                )
+            for number, u in enumerate(inputs):
+                bound = square(
+                    "what jacobian_bound returns", system.jacobian_bound(u.copy()), len(radius)
+                )
+                flow, push = (
+                    (abs(bound), np.eye(len(radius)))
+                    if self.duration is None
+                    else spread_over(bound, self.duration)
+                )
+                self.added[number] = push @ disturbance + (
+                    flow @ radius if self.growth is None else 0
+                )
+        self.shared_axes = axes("invariant_axes", system.invariant_axes, grid.dimension)
+        self._test_invariance(grid)
+
+    @property
+    def untraced(self) -> str | None:
+        """Which function runs as the user's own Python, and why."""
+        for name, function in ("dynamics", self.f), ("growth_bound", self.growth):
+            if isinstance(function, _Python):
+                where = f"{self.name}.{name}"
+                return f"{where} runs as plain Python, which is far slower: {function.reason}"
+        return None
+
+    @property
+    def key(self) -> Any:
+        """Equal if the boxes are, provided that nothing is ``untraced``."""
+        return (
+            self.f,
+            self.growth,
+            self.duration,
+            self.substeps,
+            self.added.tobytes(),
+            self.shared_axes,
+        )
+
+    def boxes(self, centres: Array, actions: Indices) -> Array:
+        """By axis, the middles and the radii. ``centres`` has a row for each axis."""
+        u = self.inputs.T[:, actions]
+        with np.errstate(all="ignore"):
+            radii = self.added.T[:, actions] + self._grown(centres, u, actions)
+            if (radii < 0).any():
+                raise ValueError(f"the growth bound of {self.name} gives a negative radius")
+            if self.duration is None:
+                return np.stack([self._rates(centres, u, actions), radii], axis=1)
+            fine, coarse = (
+                self._integrated(centres, u, actions, self.duration / steps, steps)
+                for steps in (self.substeps, self.substeps // 2)
+            )
+            return np.stack([fine, radii + abs(fine - coarse)], axis=1)
+
+    def _rates(self, x: Array, u: Array, actions: Indices) -> Array:
+        return _stacked("dynamics", self.f([x, u], actions), x.shape)
+
+    def _grown(self, x: Array, u: Array, actions: Indices) -> Array:
+        if self.growth is None:
+            return np.zeros((len(x), 1))
+        return _stacked("growth_bound", self.growth([self.radius[:, None], x, u], actions), x.shape)
+
+    def _integrated(self, x: Array, u: Array, actions: Indices, step: float, steps: int) -> Array:
+        """The classical Runge-Kutta method."""
+        for _ in range(steps):
+            first = self._rates(x, u, actions)
+            second = self._rates(x + step / 2 * first, u, actions)
+            third = self._rates(x + step / 2 * second, u, actions)
+            fourth = self._rates(x + step * third, u, actions)
+            x = x + step / 6 * (first + 2 * second + 2 * third + fourth)
+        return x
+
+    def _test_invariance(self, grid: Grid) -> None:
+        """On samples, which can only refute it."""
+        rng, samples = np.random.default_rng(0), 8
+        for axis in self.shared_axes:
+            actions = rng.integers(len(self.inputs), size=samples)
+            here, u = (
+                rng.uniform(grid.lower, grid.upper, (samples, grid.dimension)).T,
+                self.inputs.T[:, actions],
+            )
+            there = here.copy()
+            there[axis] = rng.uniform(grid.lower[axis], grid.upper[axis], samples)
+            first, second = (self._local(x, u, actions) for x in (here, there))
+            if not np.allclose(first, second, 1e-12, 1e-13 * grid.magnitude.max(), equal_nan=True):
+                raise ValueError(
+                    f"invariant_axes lists axis {axis}, but the dynamics or the growth bound of "
+                    f"{self.name} change along it"
+                )
+
+    def _local(self, x: Array, u: Array, actions: Indices) -> Array:
+        """What must not change along an invariant axis."""
+        change = self._rates(x, u, actions) - (x if self.duration is None else 0)
+        return np.append(change, self._grown(x, u, actions))
+
+
+def _captured(system: NonlinearSystem, method: str, grid: Grid, inputs: Array) -> Graph | _Python:
+    try:
+        return system.traced(method, grid, inputs)
+    except Untraceable as error:
+        return _Python(getattr(system, method), str(error))
+
+
+def _stacked(name: str, values: list[Array], shape: tuple[int, ...]) -> Array:
+    if len(values) != shape[0]:
+        raise ValueError(f"{name} must return {shape[0]} real numbers, got {len(values)}")
+    return np.array([np.broadcast_to(value, shape[1:]) for value in values])

@@ -1,0 +1,147 @@
+"""Where the successor boxes of a system on a grid come from, if they have no closed form."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from transys.continuous import ContinuousSystem
+from transys.geometry.grid import EDGE_TOLERANCE, Grid
+from transys.intervals.enclosures import Enclosures
+from transys.intervals.expressions import ZERO
+from transys.intervals.symmetry import is_invariant, is_periodic
+from transys.nonlinear import NonlinearSystem
+from transys.support.validation import Array, Indices, axes
+
+from .affine_arena import outward_margin
+from .assumed_boxes import AssumedBoxes
+
+_PILOT_PAIRS = 256
+_TERMS = 64  # in the longest sum that the margin for round-off covers
+_ROUND_OFF = EDGE_TOLERANCE * (8 + _TERMS)  # by which that margin grows with the size of a number
+
+
+class ProvedBoxes:
+    """Enclosures of the traced dynamics."""
+
+    untraced = None
+
+    def __init__(
+        self, system: NonlinearSystem, grid: Grid, inputs: Array, radius: Array, disturbance: Array
+    ) -> None:
+        self.key = dynamics = system.traced_dynamics(grid, inputs)
+        field, is_map, every = dynamics.field(), dynamics.duration is None, range(grid.dimension)
+        self.shared_axes = tuple(axis for axis in every if is_invariant(field, axis, is_map=is_map))
+        if wrong := set(axes("invariant_axes", system.invariant_axes, grid.dimension)) - set(
+            self.shared_axes
+        ):
+            raise ValueError(
+                f"invariant_axes lists axis {min(wrong)}, but the dynamics of "
+                f"{type(system).__name__} are not seen to be alike along it; leave it out, since "
+                "such axes are found"
+            )
+        periods = grid.upper - grid.lower
+        self.assumed_periods = [
+            k for k in grid.periodic if not is_periodic(field, k, periods[k], is_map=is_map)
+        ]
+        # Along these axes the state stays exactly where it is, which an axis with no width needs.
+        self._still = [
+            k
+            for k in every
+            if field.f[k] is (field.x[k] if is_map else ZERO) and not (radius[k] or disturbance[k])
+        ]
+        self._untuned, self._grid = (
+            Enclosures(dynamics, inputs, radius, disturbance, grid.step),
+            grid,
+        )
+
+    @functools.cached_property
+    def enclosures(self) -> Enclosures:
+        """With the substeps that suit the grid."""
+        rng, grid = np.random.default_rng(0), self._grid
+        centres = grid.point(rng.integers(len(grid), size=_PILOT_PAIRS)).T
+        return self._untuned.tuned(
+            centres, rng.integers(len(self._untuned.inputs), size=_PILOT_PAIRS)
+        )
+
+    def boxes(self, centres: Array, actions: Indices) -> Array:
+        """By axis, the middles and the radii. ``centres`` has a row for each axis."""
+        found = self.enclosures.boxes(centres, actions)
+        found[self._still, 0], found[self._still, 1] = centres[self._still], 0
+        return found
+
+
+class AffineBoxes:
+    """Those of an affine system on a periodic grid."""
+
+    untraced = key = None
+
+    def __init__(
+        self, system: ContinuousSystem, grid: Grid, inputs: Array, radius: Array, disturbance: Array
+    ) -> None:
+        if (maps := system.affine_maps(inputs, disturbance)) is None:
+            raise ValueError("a system that is not affine must be a DiscreteMap or a SampledODE")
+        self.maps, self.radius = maps, radius
+        shared = (maps.matrices == np.eye(grid.dimension)).all(axis=(0, 1))
+        for axis in grid.periodic:
+            if not shared[axis]:
+                raise ValueError(f"states is periodic along axis {axis}, but the dynamics are not")
+        self.shared_axes = tuple(np.flatnonzero(shared).tolist())
+
+    def boxes(self, centres: Array, actions: Indices) -> Array:
+        """By axis, the middles and the radii. ``centres`` has a row for each axis."""
+        matrices, shifts, spread, scale = self.maps
+        modes = actions if len(matrices) > 1 else np.zeros_like(actions)
+        moved = np.einsum("lij,jl->il", matrices[modes], centres) + shifts[actions].T
+        size = np.einsum("lij,jl->li", abs(matrices)[modes], abs(centres)) + scale
+        round_off = np.where(self.radius > 0, EDGE_TOLERANCE * len(self.radius) * size, 0)
+        return np.stack(
+            [moved, ((abs(matrices) @ self.radius + spread)[modes] + round_off).T], axis=1
+        )
+
+
+class BoxSource:
+    """The boxes of cells that can be measured next, for a state measured to within ``error``.
+
+    It holds what the system's code computed when it was made, unless ``method.untraced``.
+    """
+
+    def __init__(
+        self, system: ContinuousSystem, grid: Grid, inputs: Array, disturbance: Array, error: Array
+    ) -> None:
+        self.grid, self.inputs, self.disturbance, self.error = grid, inputs, disturbance, error
+        radius = np.where(grid.width > 0, grid.width / 2 + 2 * grid.slack, 0) + error
+        self.method: AffineBoxes | AssumedBoxes | ProvedBoxes
+        if not isinstance(system, NonlinearSystem):
+            self.method = AffineBoxes(system, grid, inputs, radius, disturbance)
+        elif system.has_bound:
+            self.method = AssumedBoxes(system, grid, inputs, radius, disturbance)
+        else:
+            self.method = ProvedBoxes(system, grid, inputs, radius, disturbance)
+
+    def margin(self, size: Array | float) -> Array:
+        """What is added to a radius, for the error and the round-off of numbers of that size."""
+        return self.error + np.where(
+            self.grid.width > 0, outward_margin(self.grid, size, _TERMS), 0
+        )
+
+    def offsets(self, centres: Array, actions: Indices) -> Indices:
+        """By pair, the least and the greatest move along each axis, in cells. A box that cannot
+        be on the grid, or whose dynamics are not finite, is empty."""
+        from .box_kernels import whole_offsets
+
+        grid, found = self.grid, np.empty((len(actions), 2, self.grid.dimension), np.int32)
+        periodic = np.isin(range(grid.dimension), grid.periodic)
+        layout = np.array([grid.step, grid.width, self.margin(0.0)])
+        boxes = np.require(self.method.boxes(centres, actions), float, ["C", "W"])
+        whole_offsets(
+            boxes,
+            np.require(centres, float, ["C", "W"]),
+            _ROUND_OFF,
+            layout,
+            np.array(grid.shape),
+            periodic,
+            found,
+        )
+        return found

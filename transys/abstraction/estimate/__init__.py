@@ -1,0 +1,1 @@
+"""The abstraction of a state estimate that moves by Gaussian steps."""

@@ -1,0 +1,197 @@
+"""Arithmetic on *balls*, a middle and a radius, for many lanes at once.
+
+Each operation gives a ball that holds the real result for all real operands in theirs. Rounding is
+to nearest, so a result's radius is widened by 2^-52 of its middle, and by ``_MORE`` for its own
+few roundings. A ball with a NaN or an infinity says nothing: the result may not even be defined.
+
+The one assumption is on the C library: that its elementary functions are good to 2^-48, or sixteen
+units in the last place. Those in common use are good to one or two.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from transys.compiled.jit import kernel
+
+(
+    LOAD, GATHER, STORE, ADD, SUB, MUL, NEG, INV, SQUARE, ABS, MAX, SIN, COS, SQRT, POW,
+    EXP, LOG, ATAN, TANH, ASIN, FLOOR, GREATER, SELECT, SWITCH, NARROW, INSIDE, SIZE, ABOUT,
+    MIDDLE, RADIUS,
+) = range(30)  # fmt: skip
+
+LANES = 128
+_UNIT, _LIBM, _MORE = 2.0**-52, 2.0**-48, 1 + 2.0**-49
+_TINY = 1e-150  # covers underflow, and its square is still a normal number
+
+
+@njit(inline="always")
+def _ends(middle: float, radius: float) -> tuple[float, float]:
+    """Rounded outward. A point stays a point."""
+    reach = (radius + abs(middle) * _UNIT) * _MORE if radius != 0 else 0.0
+    return middle - reach, middle + reach
+
+
+@njit(inline="always")
+def _between(low: float, high: float, error: float) -> tuple[float, float]:
+    """The ball around two ends, each good to the share ``error``."""
+    size = abs(low) + abs(high)
+    return (low + high) / 2, (abs(high - low) / 2 + size * (error + _UNIT)) * _MORE + _TINY
+
+
+@njit(inline="always")
+def _hull(low: float, high: float) -> tuple[float, float]:
+    """The ball around two exact ends."""
+    return (low, 0.0) if low == high else _between(low, high, 0.0)
+
+
+@njit
+def _monotone(operation: int, x: float, exponent: float) -> float:
+    if operation == SQRT:
+        return math.sqrt(x) if x >= 0 else math.nan
+    if operation == POW:
+        return x**exponent if x >= 0 else math.nan
+    if operation == LOG:
+        return math.log(x) if x > 0 else math.nan
+    if operation == ASIN:
+        return math.asin(x) if abs(x) <= 1 else math.nan
+    return math.exp(x) if operation == EXP else math.atan(x) if operation == ATAN else math.tanh(x)
+
+
+@njit
+def _rare(
+    operation: int, a: float, ra: float, b: float, rb: float, c: float, rc: float
+) -> tuple[float, float]:
+    """The operations that branch. A truth value is the point 1 or 0, or else not a point."""
+    if not math.isfinite(a + ra):
+        return math.nan, math.nan
+    (low, high), (b_low, b_high), b_known = _ends(a, ra), _ends(b, rb), math.isfinite(b + rb)
+    if SQRT <= operation <= ASIN:
+        if operation <= POW and c == 1:  # the operand is known not to be negative
+            low = max(low, 0.0)
+        return _between(_monotone(operation, low, b), _monotone(operation, high, b), _LIBM)
+    if operation == FLOOR:
+        return _hull(np.floor(low), np.floor(high))
+    if operation == ABS:
+        return (abs(a), ra) if low >= 0 or high <= 0 else _hull(0.0, max(-low, high))
+    if operation == SELECT or operation == SWITCH:  # noqa: SIM109
+        if ra == 0:
+            return (b, rb) if a != 0 else (c, rc)
+        if operation == SWITCH or not (b_known and math.isfinite(c + rc)):
+            return math.nan, math.nan
+        c_low, c_high = _ends(c, rc)
+        return _hull(min(b_low, c_low), max(b_high, c_high))
+    if not b_known:
+        return math.nan, math.nan
+    if operation == MAX:
+        return _hull(max(low, b_low), max(high, b_high))
+    return (1.0, 0.0) if low > b_high else (0.0, 0.0) if high <= b_low else (0.5, 0.5)  # GREATER
+
+
+@njit(inline="always")
+def _sine(x: float, quarter_turns: float) -> tuple[float, float]:
+    """sin and cos of x plus so many quarter turns, to within 2e-15 (1 + |x|).
+
+    With x less a multiple of pi, from -pi/2 to pi/2, both series are cut off below 1e-17.
+    """
+    half_turns = np.floor(x * (1 / math.pi) + quarter_turns / 2 + 0.5)
+    y = x - (half_turns - quarter_turns / 2) * math.pi
+    sign, square = 1 - 2 * (half_turns - 2 * np.floor(half_turns / 2)), y * y
+    sine = cosine = 1.0
+    for k in range(11, 0, -1):
+        sine = 1 - sine * square * (1 / (2 * k * (2 * k + 1)))
+        cosine = 1 - cosine * square * (1 / (2 * k * (2 * k - 1)))
+    return sign * y * sine, sign * cosine
+
+
+@kernel
+def run(
+    code: Any, registers: int, varying: Any, fixed: Any, rows: Any, start: int, end: int, out: Any
+) -> None:
+    """Run ``code`` on the lanes ``start..end-1``.
+
+    An instruction is an operation, the register of its result, and those of three operands. LOAD
+    reads ``varying[a, :, lane]``, GATHER reads ``fixed[a, :, rows[lane]]``, and STORE writes
+    register a to ``out[b, :, lane]``.
+    """
+    middles, radii = np.zeros((registers, LANES)), np.zeros((registers, LANES))
+    for first in range(start, end, LANES):
+        count = min(LANES, end - first)
+        for line in range(len(code)):
+            operation, i, j, k = code[line, 0], code[line, 2], code[line, 3], code[line, 4]
+            m, r = middles[code[line, 1]], radii[code[line, 1]]
+            if operation == LOAD:
+                given, given_radius = varying[i, 0, first:], varying[i, 1, first:]
+                for n in range(count):
+                    m[n], r[n] = given[n], given_radius[n]
+                continue
+            if operation == GATHER:
+                given, given_radius, at = fixed[i, 0], fixed[i, 1], rows[first:]
+                for n in range(count):
+                    m[n], r[n] = given[np.uint64(at[n])], given_radius[np.uint64(at[n])]
+                continue
+            a, ra = middles[i], radii[i]
+            if operation == STORE:
+                kept, kept_radius = out[j, 0, first:], out[j, 1, first:]
+                for n in range(count):
+                    kept[n], kept_radius[n] = a[n], ra[n]
+                continue
+            b, rb = middles[j], radii[j]
+            if operation == ADD or operation == SUB:  # noqa: SIM109
+                sign = 1.0 if operation == ADD else -1.0
+                for n in range(LANES):
+                    total = a[n] + sign * b[n]
+                    m[n], r[n] = total, (ra[n] + rb[n] + abs(total) * _UNIT) * _MORE
+            elif operation == MUL:
+                for n in range(LANES):
+                    product, spread = a[n] * b[n], abs(a[n]) * rb[n] + ra[n] * (abs(b[n]) + rb[n])
+                    m[n], r[n] = product, (spread + abs(product) * _UNIT) * _MORE + _TINY
+            elif operation == NEG:
+                for n in range(LANES):
+                    m[n], r[n] = -a[n], ra[n]
+            elif operation == SQUARE:
+                for n in range(LANES):
+                    low, high = _ends(abs(a[n]), ra[n])
+                    m[n], r[n] = _between(0.0 if low < 0 else low * low, high * high, _UNIT)
+            elif operation == INV:
+                for n in range(LANES):
+                    low, high = _ends(a[n], ra[n])
+                    clear = (low > 0) | (high < 0)
+                    defined = 0 * (low + high) if clear else math.nan
+                    m[n], r[n] = _between(1 / low + defined, 1 / high, _UNIT)
+            elif operation == SIN or operation == COS:  # noqa: SIM109
+                turns = 0.0 if operation == SIN else 1.0
+                for n in range(LANES):
+                    value, slope = _sine(a[n], turns)
+                    error = 1e-14 * (1 + abs(a[n]))
+                    reach = ((abs(slope) + error) * ra[n] + ra[n] * ra[n] / 2 + error) * _MORE
+                    wide, defined = not reach < 1, 0 * (a[n] + ra[n])
+                    m[n], r[n] = (0.0 if wide else value) + defined, 1.0 if wide else reach
+            elif operation == NARROW:  # the part of a within b; all of a, if b says nothing
+                for n in range(LANES):
+                    (low, high), (b_low, b_high) = _ends(a[n], ra[n]), _ends(b[n], rb[n])
+                    known, defined = 0 * (b_low + b_high) == 0, 0 * (low + high)
+                    low = b_low if known & (b_low > low) else low
+                    high = b_high if known & (b_high < high) else high
+                    m[n], r[n] = _between(low + defined, high, 0.0)
+            elif operation == INSIDE:  # 0 if a is strictly inside b, and otherwise NaN
+                for n in range(LANES):
+                    within = (abs(a[n] - b[n]) + ra[n]) * _MORE < rb[n]
+                    m[n], r[n] = 0 * rb[n] if within else math.nan, 0.0
+            elif operation == SIZE:  # a point that is at least |a|
+                for n in range(LANES):
+                    m[n], r[n] = (abs(a[n]) + ra[n]) * _MORE, 0.0
+            elif operation == ABOUT:  # all numbers that are no larger than |a|
+                for n in range(LANES):
+                    m[n], r[n] = 0 * a[n], (abs(a[n]) + ra[n]) * _MORE
+            elif operation == MIDDLE or operation == RADIUS:  # noqa: SIM109
+                for n in range(LANES):
+                    m[n], r[n] = a[n] if operation == MIDDLE else ra[n], 0.0
+            else:
+                c, rc = middles[k], radii[k]
+                for n in range(count):
+                    m[n], r[n] = _rare(operation, a[n], ra[n], b[n], rb[n], c[n], rc[n])
