@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from case_studies.report import present
+from case_studies import present
 from controllers import design
 from transys import Box, from_continuous
 

@@ -12,12 +12,17 @@ from .plots.graphs import plot_relation, plot_system
 from .plots.probability import plot_probability
 from .plots.runs import plot_bound, plot_trajectories
 from .plots.winning_set import plot_winning_set
-from .refinement.chain import Chain
 from .refinement.estimate_feedback import EstimateFeedback
 from .refinement.gains import is_detectable, is_stabilisable, kalman_gain, lq_gain
-from .refinement.output_feedback import OutputFeedback, refine
+from .refinement.linked.chain import Chain
+from .refinement.linked.hierarchical_feedback import HierarchicalFeedback
+from .refinement.linked.relation_feedback import RelationFeedback
+from .refinement.linked.tube_feedback import TubeFeedback
+from .refinement.output_feedback import OutputFeedback
 from .refinement.run_tracker import RunTracker
 from .refinement.simulation import Trajectories, simulate
+from .refining import refine
+from .search.hierarchy.relating import relate
 from .storage import load, save
 
 __all__ = [
@@ -26,10 +31,13 @@ __all__ = [
     "Enforcer",
     "EstimateFeedback",
     "Guarantee",
+    "HierarchicalFeedback",
     "OutputFeedback",
+    "RelationFeedback",
     "RunTracker",
     "StateFeedback",
     "Trajectories",
+    "TubeFeedback",
     "Validation",
     "design",
     "enforce",
@@ -46,6 +54,7 @@ __all__ = [
     "plot_trajectories",
     "plot_winning_set",
     "refine",
+    "relate",
     "save",
     "simulate",
     "synthesize",

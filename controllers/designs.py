@@ -9,23 +9,26 @@ from numpy.typing import ArrayLike
 
 from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
+from transys.nonlinear import NonlinearSystem
 from transys.support.progress import progress_bar
-from transys.support.validation import instance, number
+from transys.support.validation import flag, instance, number
 
 from .guarantees.design import Design
 from .guarantees.grid.problem import GridProblem
 from .guarantees.request import Request
+from .guarantees.tube.sensed_request import SensedRequest, sensed_plant
 from .search.clock import Clock
 from .search.game.game_search import GameSearch, unsuitable
 from .search.grid.gain_ladder import design_on_a_grid
 from .search.refusal import Outcome, refusal
 from .search.tracking.run_search import RunSearch
+from .search.tube.tube_design import TubeDesign
 
 _FEW_STATES = 2
 
 
 def design(
-    plant: LTISystem,
+    plant: LTISystem | NonlinearSystem,
     formula: str,
     regions: Mapping[str, Any],
     *,
@@ -37,6 +40,7 @@ def design(
     K: ArrayLike | None = None,
     L: ArrayLike | None = None,
     distribution_free: bool = False,
+    sensors: ArrayLike | None = None,
     process_noise: ArrayLike | Box | None = None,
     sensor_noise: ArrayLike | Box | None = None,
     progress: bool | None = None,
@@ -59,11 +63,36 @@ def design(
     half-widths) ``process_noise`` and ``sensor_noise``, the formula is met with certainty.
     ``Unrealizable`` names the best confidence found, and what limits it.
 
+    A ``DiscreteMap`` or a ``SampledODE`` needs ``states``, and is measured as y = C x + v, with C
+    in ``sensors``. ``process_noise`` bounds the w that is added to its dynamics, and
+    ``sensor_noise`` v. The plant is kept in a tube about a nominal model, with certainty.
+
     >>> room = LTISystem(0.9, 0.1, F=0.02, E=0.05)
     >>> result = design(room, "F G warm", {"warm": Box(20.5, 21)}, inputs=Box(10, 30), initial=16)
     >>> result.guarantee.probability >= 0.95, result.verify().proved
     (True, True)
     """
+    seconds = number("time_limit", time_limit, positive=True)
+    if isinstance(plant, NonlinearSystem):
+        if flag("distribution_free", distribution_free):
+            raise ValueError("a nonlinear plant's noise must be bounded, not distribution_free")
+        sensed = sensed_plant(
+            plant,
+            states=states,
+            inputs=inputs,
+            initial=initial,
+            sensors=sensors,
+            process_noise=process_noise,
+            sensor_noise=sensor_noise,
+        )
+        assert states is not None
+        asked = SensedRequest(
+            sensed, formula, regions, states=states, inputs=inputs, estimate=estimate, system=plant
+        )
+        with progress_bar("design", "stages", None, progress) as bar:
+            return TubeDesign(asked, K, L, Clock(bar, seconds)).design()
+    if sensors is not None:
+        raise ValueError("sensors is for a nonlinear plant; an LTISystem has its own C")
     request = Request(
         plant,
         formula,
@@ -76,7 +105,6 @@ def design(
         process_noise=process_noise,
         sensor_noise=sensor_noise,
     )
-    seconds = number("time_limit", time_limit, positive=True)
     if states is not None and isinstance(inputs, Grid):
         return design_on_a_grid(GridProblem(request, states), K, L, progress)
     with progress_bar("design", "stages", None, progress) as bar:

@@ -6,11 +6,14 @@ from typing import Any
 
 from transys import CertificationError, Unrealizable
 from transys.continuous import ContinuousSystem
+from transys.nonlinear import NonlinearSystem
 
 from .files import archive
 from .files.archive import Location
 from .files.portable import READERS, Portable
 from .games.state_feedback import read_state_feedback
+from .guarantees.design import Design
+from .guarantees.tube.sensed_request import SensedRequest
 
 # What a record that does not fit its kind can raise while it is read.
 _MISFITS = ValueError, LookupError, TypeError, AttributeError, CertificationError, Unrealizable
@@ -20,7 +23,8 @@ def save(item: Portable, path: Location) -> None:
     """Write a controller or a design to one .npz file, at exactly ``path``.
 
     The file appears whole or not at all. It holds the plant, the gains, the certificate and the
-    point that the run has reached. A nonlinear system's code is not stored.
+    point that the run has reached. No code is stored: a nonlinear design holds its traced dynamics
+    instead, and a controller that runs a relation of the user's is refused.
     """
     if not isinstance(item, Portable):
         raise ValueError(f"item must be a controller or a design, got {type(item).__name__}")
@@ -32,7 +36,8 @@ def load(path: Location, *, system: ContinuousSystem | None = None) -> Any:
 
     Raises ``ValueError`` for a file that is cut, altered, foreign or newer. The checksum finds
     accidents, not forgery: ``verify()`` on the result re-checks every claim, with no solver. To
-    verify a nonlinear system's controller, pass that ``system`` again.
+    verify a nonlinear system's state feedback, pass that ``system`` again. A nonlinear design needs
+    none; given one, it is held against the dynamics in the file.
     """
     sections = archive.read(path)
     names = frozenset(sections) - {"format", "version"}
@@ -46,6 +51,10 @@ def load(path: Location, *, system: ContinuousSystem | None = None) -> Any:
     except _MISFITS as error:
         raise archive.altered(path, error) from error
     if system is None:
+        return loaded
+    if isinstance(loaded, Design) and isinstance(loaded.request, SensedRequest):
+        if not (isinstance(system, NonlinearSystem) and loaded.request.is_of(system)):
+            raise ValueError(f"system does not have the dynamics that the design in {path} is for")
         return loaded
     if names != {"controller"} or sections["controller"]["system"] is not None:
         raise ValueError(f"system is for nonlinear systems' controllers; {path} holds its own")

@@ -13,10 +13,12 @@ from .finite.largest import (
 )
 from .finite.quotient import quotient
 from .finite.simulations import AlternatingSimulation, FiniteBisimulation, FiniteSimulation
+from .hierarchy.hierarchical_relation import HierarchicalRelation
 from .interfaces import FeedforwardInterface, Interface, SensorBasedInterface
 from .linear.certification import certify
 from .linear.deviation import DeviationBound, deviation_bound
 from .linear.quadratic import QuadraticRelation
+from .nonlinear.tube_relation import TubeRelation
 from .symbolic.brunovsky import BrunovskyBisimulation, flat_outputs
 from .symbolic.estimate_relation import EstimateRelation
 from .symbolic.feedback_refinement import FeedbackRefinement
@@ -36,12 +38,14 @@ __all__ = [
     "FeedforwardInterface",
     "FiniteBisimulation",
     "FiniteSimulation",
+    "HierarchicalRelation",
     "Interface",
     "QuadraticRelation",
     "RoundingBisimulation",
     "SensorBasedInterface",
     "SimulationRelation",
     "TrackingRelation",
+    "TubeRelation",
     "Verdict",
     "certify",
     "check_growth_bound",

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
-from transys import FiniteSystem, TransitionSystem
+from transys import FiniteSystem, Observer, TransitionSystem
 from transys.support.validation import instance, number
 from transys.support.values import Summarised
 from transys.system import elements, member
@@ -27,11 +27,13 @@ class SimulationRelation(Summarised, ABC):
 
     A subclass writes ``contains``. Setting ``alternating`` makes nondeterminism the concrete
     system's: every concrete successor must then be related to some abstract one. Setting
-    ``two_way`` claims a bisimulation: the inverse must meet the conditions too.
+    ``two_way`` claims a bisimulation: the inverse must meet the conditions too. With an
+    ``observer``, the controller that ``refine`` makes takes measurements, not concrete states.
     """
 
     alternating = False
     two_way = False
+    observer: Observer | None = None
 
     def __init__(
         self,

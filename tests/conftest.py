@@ -24,3 +24,18 @@ def building():
     from case_studies import smart_building
 
     return smart_building.solve()
+
+
+@pytest.fixture(scope="session")
+def patrolling_robot():
+    from case_studies import robot
+
+    return robot.solve()
+
+
+@pytest.fixture(scope="session", params=["map", "ODE"])
+def swing_up(request):
+    from case_studies import pendulum
+    from controllers import design
+
+    return design(**pendulum.problem(continuous=request.param == "ODE"), time_limit=600)

@@ -14,7 +14,7 @@ from .intervals.inequality import Inequality
 from .kalman import KalmanEstimate
 from .lti import LTISystem
 from .nonlinear import DiscreteMap, SampledODE
-from .observer import ObservedPlant
+from .observer import ObservedPlant, Observer
 from .stochastic import StochasticEmbedding
 from .support.errors import CertificationError, OutOfDomain, Unrealizable
 from .switched import SwitchedSystem
@@ -36,6 +36,7 @@ __all__ = [
     "KalmanEstimate",
     "LTISystem",
     "ObservedPlant",
+    "Observer",
     "OutOfDomain",
     "Polytope",
     "RandomVector",

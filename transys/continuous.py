@@ -9,7 +9,7 @@ import numpy as np
 
 from .geometry.sets import Box
 from .support.validation import Array, frozen, vector
-from .system import Space, TransitionSystem
+from .system import Space, TransitionSystem, single_valued
 
 
 class AffineMaps(NamedTuple):
@@ -75,6 +75,7 @@ class ContinuousSystem(TransitionSystem):
     def actions(self, state: Any) -> Space:
         return Box.everything(self.input_dimension) if self.input_dimension else [np.zeros(0)]
 
+    @single_valued
     def successors(self, state: Any, action: Any) -> list[Array]:
         x = vector("state", state, self.state_dimension)
         return [self.next_state(x, vector("action", action, self.input_dimension))]

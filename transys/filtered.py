@@ -11,7 +11,7 @@ from .geometry.distributions import Gaussian, RandomVector
 from .lti import LTISystem
 from .support.validation import Array, instance, real_array, vector
 from .support.values import Immutable
-from .system import Space, TransitionSystem
+from .system import Space, TransitionSystem, single_valued
 
 
 class FilterState(NamedTuple):
@@ -84,6 +84,7 @@ class FilteredPlant(Immutable, TransitionSystem):
     def actions(self, state: Any) -> Space:
         return self.plant.actions(state)
 
+    @single_valued
     def successors(self, state: Any, action: Any) -> list[FilterState]:
         state, u = self.state_of(state), RandomVector.of(action)
         # The process noise must come after the noise of y in the sequence, to be independent of it.

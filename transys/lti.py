@@ -13,6 +13,7 @@ from .geometry.distributions import Start, as_start
 from .geometry.sets import Box
 from .support.validation import Array, frozen, matrix, square, vector
 from .support.values import Value, counted
+from .system import single_valued
 
 
 class LTISystem(Value, ContinuousSystem):
@@ -89,6 +90,11 @@ class LTISystem(Value, ContinuousSystem):
         """A x + B u + offset, for vectors, for arrays with one run in each row, or random ones."""
         return x @ self.A.T + u @ self.B.T + self.offset
 
+    def under_noise(self, x: Array, u: Array, w1: Array) -> Array:
+        """The next state with F w1 added, for arrays with one run in each row."""
+        return self.next_state(x, u) + w1 @ self.F.T
+
+    @single_valued
     def successors(self, state: Any, action: Any) -> list[Array]:
         """Adds up each row from the left, so that every machine and exported C round alike."""
         x, u = (

@@ -1,7 +1,8 @@
-"""A plant together with its Luenberger observer."""
+"""The abstract observer, and a plant together with its Luenberger observer."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,32 @@ from numpy.typing import ArrayLike
 from .geometry.distributions import Gaussian, Start
 from .geometry.sets import Box
 from .lti import LTISystem
-from .support.validation import instance, matrix, vector
+from .support.validation import Array, instance, matrix, vector
 
 
-class ObservedPlant(LTISystem):
+class Observer(ABC):
+    """Keeps an estimate of a plant's state, from its inputs u and its measurements y.
+
+    A relation that has one as its ``observer`` claims that its interface needs no more of the
+    concrete state than ``reading`` gives. ``sensors`` is the length of y, if that is to be checked.
+    """
+
+    sensors: int | None = None
+
+    @abstractmethod
+    def first_estimate(self, nominal_start: Any) -> Any:
+        """The estimate at step 0, when the abstract system starts in that state."""
+
+    @abstractmethod
+    def next_estimate(self, estimate: Any, u: Any, y: Array) -> Any:
+        """One step of the observer."""
+
+    def reading(self, estimate: Any, y: Array) -> Any:
+        """What the interface gets in the place of the concrete state."""
+        return estimate
+
+
+class ObservedPlant(LTISystem, Observer):
     """The paper's M || O(M): the plant, and the observer ::
 
         x_hat' = A x_hat + B u + offset + L (y - C x_hat),     x_hat(0) = estimate
@@ -30,7 +53,7 @@ class ObservedPlant(LTISystem):
         self.plant = instance("plant", plant, LTISystem)
         n = plant.state_dimension
         self.L = matrix("L", L, n, len(plant.C))
-        self.estimate = vector("estimate", estimate, n)
+        self.estimate, self.sensors = vector("estimate", estimate, n), len(plant.C)
         correction, zero = self.L @ plant.C, np.zeros((n, n))
         start, joint = plant.initial, np.concatenate
         initial: Start
@@ -53,6 +76,9 @@ class ObservedPlant(LTISystem):
             offset=np.tile(plant.offset, 2),
             initial=initial,
         )
+
+    def first_estimate(self, nominal_start: Any) -> Array:
+        return self.estimate
 
     def next_estimate(self, estimate: Any, u: Any, y: Any) -> Any:
         """One step of the observer alone, from a real measurement ``y``."""

@@ -8,7 +8,7 @@ from .geometry.distributions import Gaussian, RandomVector
 from .lti import LTISystem
 from .support.validation import instance
 from .support.values import Immutable
-from .system import Space, TransitionSystem
+from .system import Space, TransitionSystem, single_valued
 
 
 class StochasticEmbedding(Immutable, TransitionSystem):
@@ -32,6 +32,7 @@ class StochasticEmbedding(Immutable, TransitionSystem):
     def actions(self, state: Any) -> Space:
         return self.system.actions(state)
 
+    @single_valued
     def successors(self, state: Any, action: Any) -> list[RandomVector]:
         x = _random("state", state, self.system.state_dimension)
         u = _random("action", action, self.system.input_dimension)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterable, Sized
+from collections.abc import Callable, Collection, Hashable, Iterable, Sized
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -111,6 +111,15 @@ def euclidean(first: Iterable[Any], second: Iterable[Any]) -> Any:
         gap = abs(a - b)
         squares, longest = squares + gap * gap, np.maximum(longest, gap)
     return np.maximum(np.sqrt(squares), longest)  # a tiny gap's square underflows
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def single_valued(successors: Method) -> Method:
+    """Mark a method ``successors`` that never gives two states. One that overrides it is not."""
+    vars(successors)["single_valued"] = True
+    return successors
 
 
 class TransitionSystem(Summarised, ABC):

@@ -25,6 +25,7 @@ class CSource(NamedTuple):
     inputs: int
     fields: list[str]  # the declarations in NAME_state
     code: str  # the tables, NAME_reset and NAME_step
+    library: str = "no library calls"
 
     def files(self, name: str) -> tuple[str, str]:
         """The text of NAME.h and of NAME.c."""
@@ -34,6 +35,7 @@ class CSource(NamedTuple):
             "header.h",
             name,
             description=f"{self.kind} for {formula}. It measures {self.measures}.",
+            library=self.library,
             states=self.states,
             measurements=self.measurements,
             inputs=self.inputs,
@@ -51,7 +53,7 @@ def filled(package: str, template: str, name: str, **words: object) -> str:
 def plant_code(plant: LTISystem) -> str:
     """The plant's matrices, and the C functions ``plus_row`` and ``predicted``."""
     tables = constants(PLANT_A=plant.A, PLANT_B=plant.B, PLANT_C=plant.C, OFFSET=plant.offset)
-    return tables + filled(__package__, "linear_algebra.c", "")
+    return tables + filled(__package__, "plus_row.c", "") + filled(__package__, "predicted.c", "")
 
 
 def constants(**arrays: Indices) -> str:

@@ -7,7 +7,23 @@ from typing import Any
 import numpy as np
 
 from controllers.logic.labelling import CellSet
-from transys import Box, FiniteSystem, Gaussian, Grid, LTISystem, Polytope, SwitchedSystem, Union
+from transys import (
+    Box,
+    FiniteSystem,
+    Gaussian,
+    Grid,
+    Inequality,
+    LTISystem,
+    Polytope,
+    Region,
+    SwitchedSystem,
+    Union,
+)
+from transys.intervals.enclosures import Dynamics
+from transys.sensed import SensedPlant, TracedMap
+from transys.support.validation import integer, number
+
+from .graphs import graph_record, restored_graph
 
 # The format's names, and the constructor arguments stored under them. Never change an entry.
 _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -17,6 +33,8 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "grid": (Grid, ("lower", "upper", "step", "periodic")),
     "lti": (LTISystem, ("A", "B", "C", "H", "F", "E", "offset", "initial")),
     "cells": (CellSet, ("inside", "touching")),
+    "traced map": (TracedMap, ("source", "substeps")),
+    "sensed plant": (SensedPlant, ("source", "C", "initial", "noise")),
 }
 
 
@@ -29,6 +47,11 @@ def record(value: Any) -> Any:
     for name, (kind, fields) in _TYPES.items():
         if isinstance(value, kind):
             return {"type": name} | {field: record(getattr(value, field)) for field in fields}
+    if isinstance(value, Dynamics):
+        sizes = {"states": value.states, "inputs": value.inputs, "duration": value.duration}
+        return {"type": "dynamics"} | sizes | graph_record(value.graph)
+    if isinstance(value, Inequality):
+        return {"type": "inequality", "dimension": value.dimension} | graph_record(value.graph)
     if isinstance(value, tuple | list):
         return [record(item) for item in value]
     if isinstance(value, set | frozenset):
@@ -48,6 +71,10 @@ def record(value: Any) -> Any:
             "initial": value.numbers("initial", value.initial),
             "transitions": np.c_[source, action, target],
         }
+    if isinstance(value, Region):
+        raise ValueError(
+            f"this design cannot be saved: it runs the Python code of {type(value).__name__}"
+        )
     raise ValueError(
         f"cannot save {value!r:.60}: states, actions and outputs must be made of numbers, text, "
         "None, tuples and frozensets"
@@ -66,6 +93,11 @@ def restore(value: Any) -> Any:
         return frozenset(fields["items"])
     if name == "union":
         return Union(*fields["parts"])
+    if name == "dynamics":
+        return _dynamics(**fields)
+    if name == "inequality":
+        graph = restored_graph(fields["nodes"], fields["outputs"], [fields["dimension"]])
+        return Inequality(graph, fields["dimension"])
     if name == "switched":
         modes = zip(fields["labels"], fields["A"], fields["b"], strict=True)
         return SwitchedSystem({label: (A, b) for label, A, b in modes}, fields["sampling_time"])
@@ -79,3 +111,15 @@ def restore(value: Any) -> Any:
     if name == "cells" and any(side.dtype != bool or side.ndim != 1 for side in fields.values()):
         raise ValueError("a set of cells is not a flat Boolean array")
     return _TYPES[name][0](**fields)
+
+
+def _dynamics(
+    states: int, inputs: int, duration: float | None, nodes: Any, outputs: Any
+) -> Dynamics:
+    graph = restored_graph(
+        nodes, outputs, [integer("states", states, 1), integer("inputs", inputs)]
+    )
+    if len(graph.outputs) != states:
+        raise ValueError("the dynamics do not give a value for each state")
+    period = None if duration is None else number("duration", duration, positive=True)
+    return Dynamics(graph, states, inputs, period)

@@ -60,14 +60,18 @@ class Enforcer(Portable):
             raise OutOfDomain(f"the start {x!r} is outside the winning set")
         self.shadow = None
 
-    def step(self, x: Any) -> Any:
-        """The action for the state ``x``. After an error the controller is as it was."""
-        if (shadow := self._fitting(self.shadow, x)) is None:
+    def move(self, x: Any, previous: Any) -> tuple[Any, Any]:
+        """The action and the specification's state, given its ``previous``. Changes nothing."""
+        if (shadow := self._fitting(previous, x)) is None:
             raise OutOfDomain(f"the state {x!r} has left the winning set")
         for action in self._safe_actions(shadow, x):
-            self.shadow = shadow
-            return action
+            return action, shadow
         raise OutOfDomain(f"no action of {x!r} stays in the winning set")
+
+    def step(self, x: Any) -> Any:
+        """The action for the state ``x``. After an error the controller is as it was."""
+        action, self.shadow = self.move(x, self.shadow)
+        return action
 
     def closed_loop(self) -> FiniteSystem:
         """The paper's C x Sigma, with states (system's state, specification's state)."""

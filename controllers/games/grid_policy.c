@@ -10,6 +10,6 @@ static const double *policy(const double *x, int *memory)
         return 0;
     if (*memory >= 0)
         *memory = (int)successor_at(row * ${letters}L + letter_at(cell)) - 2;
-    return &CHOICES[(choice - 1) * INPUTS];
+    return &CHOICES[(choice - 1) * $inputs];
 }
 

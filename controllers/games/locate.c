@@ -2,7 +2,7 @@
 static long locate(const double *x)
 {
     long cell = 0;
-    for (int axis = 0; axis < STATES; axis++) {
+    for (int axis = 0; axis < $axes; axis++) {
         double offset = x[axis] - LOWER[axis] + HALF_WIDTH[axis] + SLACK[axis];
         if (PERIOD[axis] > 0) {
             const double turns = offset / PERIOD[axis];

@@ -26,7 +26,9 @@ def locate_code(grid: Grid) -> str:
         EXTENT=grid.extent,
         PERIOD=np.where(periodic, grid.upper - grid.lower, 0.0),
     )
-    return tables + filled(__package__, "locate.c", "", max_turns=f"{MAX_TURNS:.1f}")
+    return tables + filled(
+        __package__, "locate.c", "", axes=grid.dimension, max_turns=f"{MAX_TURNS:.1f}"
+    )
 
 
 def policy_code(strategy: Strategy, grid: Grid, inputs: Array) -> str:
@@ -46,6 +48,7 @@ def policy_code(strategy: Strategy, grid: Grid, inputs: Array) -> str:
         "grid_policy.c",
         "",
         cells=len(grid),
+        inputs=inputs.shape[1],
         modes=modes,
         letters=letters,
         least_memory=modes - len(strategy.actions),

@@ -28,6 +28,7 @@ from transys import (
 )
 from transys.abstraction.grid_abstraction import STALE, input_points
 from transys.continuous import ContinuousSystem
+from transys.sensed import TracedMap
 from transys.support.validation import Array, Mask, flag, frozen, instance, integer, vector
 from transys.support.values import counted, listing
 
@@ -225,7 +226,7 @@ class StateFeedback(Portable):
     def sections(self) -> Sections:
         finite = isinstance(self.states, FiniteSystem)
         system = self.source.system if isinstance(self.source, GridAbstraction) else self.source
-        is_data = isinstance(system, LTISystem | SwitchedSystem | FiniteSystem)
+        is_data = isinstance(system, LTISystem | SwitchedSystem | FiniteSystem | TracedMap)
         regions = without_code(self.source, self._regions)
         saved = {
             "formula": self.formula,

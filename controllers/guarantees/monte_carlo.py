@@ -11,8 +11,7 @@ import numpy as np
 
 from controllers.logic.semantics import met_by
 from controllers.refinement.sensor_feedback import SensorFeedback
-from controllers.refinement.simulation import Noise, Runs, Seed, batches, gaussian_noise
-from transys import Box
+from controllers.refinement.simulation import Noise, Runs, Seed, batches, default_noise
 from transys.support.progress import progress_bar
 from transys.support.tasks import results
 from transys.support.validation import Array, Mask, integer
@@ -58,11 +57,6 @@ class Validation(Summarised):
             for row in self.observations
         ]
         return "\n".join(lines)
-
-
-def corner_noise(box: Box, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Noise at the corners of a box."""
-    return np.where(rng.random(shape) < 0.5, box.lower, box.upper)
 
 
 def _count(
@@ -120,7 +114,8 @@ def validate(
     progress: bool | None,
 ) -> Validation:
     """See ``Design.validate``."""
-    runs, steps = integer("runs", runs, 1), integer("steps", steps, plan.settling_time + 1)
+    least = int(min(plan.settling_time, plan.horizon)) + 1
+    runs, steps = integer("runs", runs, 1), integer("steps", steps, least)
     if steps > plan.horizon + 1:
         raise ValueError(
             f"steps must be at most {plan.horizon + 1}: the controller may have no move at step "
@@ -132,8 +127,7 @@ def validate(
             f"{MAX_WORK:,} in all"
         )
     if noise is None:
-        box = plan.request.noise
-        noise = gaussian_noise if box is None else functools.partial(corner_noise, box)
+        noise = default_noise(plan.request.noise)
     promises, tasks = plan.testable_promises(), batches(runs, seed)
     counts = np.zeros((2 + len(promises), steps))
     work = functools.partial(_count, controller, plan, steps, noise)

@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from decimal import ROUND_FLOOR, Decimal
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from controllers.refinement.sensor_feedback import SensorFeedback
 from relations import DeviationBound, Verdict
 from transys.support.validation import Array, Mask
 
-from .request import Request
+from .request import Requirement
+
+Asked = TypeVar("Asked", bound=Requirement)
 
 
 class Shortfall(Exception):
@@ -45,11 +47,11 @@ class RunPromise(NamedTuple):
     deadline: int
 
 
-class Plan(ABC):
+class Plan(ABC, Generic[Asked]):
     """The members are those of ``Guarantee`` and ``Design``, which describe them. What a plan
     states is only a claim, until ``recheck`` has worked it out afresh."""
 
-    request: Request
+    request: Asked
 
     @property
     def whole(self) -> bool:
@@ -148,7 +150,7 @@ class Plan(ABC):
         return functools.partial(_meets, self.request, atom)
 
 
-def _meets(request: Request, atom: Formula, step: int, z: Array) -> Mask:
+def _meets(request: Requirement, atom: Formula, step: int, z: Array) -> Mask:
     return request.meets(atom, z)
 
 

@@ -20,13 +20,48 @@ from transys.support.validation import Array, Mask, as_typed, flag, number
 from transys.support.values import Immutable
 
 
-class Request(Immutable):
-    """The arguments of ``design`` that every method shares.
+class Requirement(Immutable):
+    """What every design is held to, whatever its plant.
 
     ``plant`` holds the start, ``limits`` is the actuators' range, and ``regions`` has only those
     that the formula names. If ``certain``, nothing is random: there is no noise, or it stays in
     the box ``noise``.
     """
+
+    plant: Any
+    noise: Box | None
+    certain: bool
+    confidence: float
+    distribution_free: bool
+
+    def __init__(self, formula: str, regions: Mapping[str, Any], inputs: Box | Grid) -> None:
+        self.inputs, self.limits = inputs, _limits(inputs, self.plant.input_dimension)
+        given = checked_names(regions)
+        check_dimensions(given, len(self.plant.H))
+        self.formula, self.parsed = formula, parse(formula, given)
+        self.regions = {literal.name: given[literal.name] for literal in self.parsed.literals()}
+
+    def meets(self, atom: Formula, z: Array) -> Mask:
+        """Which rows of ``z`` satisfy a Boolean formula."""
+
+        def literal(part: Formula) -> Mask:
+            return self.regions[part.name].contains(z) == (part.operator == "in")
+
+        return np.broadcast_to(evaluate(atom, literal), len(z))
+
+    def record(self) -> dict[str, Any]:
+        """All but the plant and the estimate, which the controller's record holds."""
+        return {
+            "formula": self.formula,
+            "regions": [[name, record(region)] for name, region in self.regions.items()],
+            "inputs": record(self.inputs),
+        }
+
+
+class Request(Requirement):
+    """The arguments of ``design`` that every method for an ``LTISystem`` shares."""
+
+    plant: LTISystem
 
     def __init__(
         self,
@@ -44,7 +79,6 @@ class Request(Immutable):
     ) -> None:
         error = ErrorSystem(plant, None, None, initial, estimate)
         self.plant, self.estimate = error.plant, error.estimate
-        self.inputs, self.limits = inputs, _limits(inputs, plant.input_dimension)
         self.noise = noise_box(error, process_noise, sensor_noise)
         self.certain = self.noise is not None or not (error.stochastic or plant.noisy)
         self.distribution_free = flag("distribution_free", distribution_free)
@@ -54,10 +88,7 @@ class Request(Immutable):
                 f"confidence must be below 1, got {self.confidence:g}; certainty needs bounded "
                 "noise: process_noise and sensor_noise"
             )
-        given = checked_names(regions)
-        check_dimensions(given, len(plant.H))
-        self.formula, self.parsed = formula, parse(formula, given)
-        self.regions = {literal.name: given[literal.name] for literal in self.parsed.literals()}
+        super().__init__(formula, regions, inputs)
         for name, region in self.regions.items():
             if not is_polyhedral(region):
                 raise ValueError(
@@ -71,20 +102,8 @@ class Request(Immutable):
             return 0.0
         return max(1 - (self.confidence if confidence is None else confidence) - 2.0**-51, 0.0)
 
-    def meets(self, atom: Formula, z: Array) -> Mask:
-        """Which rows of ``z`` satisfy a Boolean formula."""
-
-        def literal(part: Formula) -> Mask:
-            return self.regions[part.name].contains(z) == (part.operator == "in")
-
-        return np.broadcast_to(evaluate(atom, literal), len(z))
-
     def record(self) -> dict[str, Any]:
-        """All but the plant and the estimate, which the controller's record holds."""
-        return {
-            "formula": self.formula,
-            "regions": [[name, record(region)] for name, region in self.regions.items()],
-            "inputs": record(self.inputs),
+        return super().record() | {
             "confidence": self.confidence,
             "distribution_free": self.distribution_free,
             "noise": record(self.noise),
@@ -119,7 +138,7 @@ def _limits(inputs: Box | Grid, count: int) -> Box:
         )
     if inputs.dimension != count:
         raise ValueError(
-            f"inputs must have {count} axes, one for each column of B, got {inputs.dimension}"
+            f"inputs must have {count} axes, one for each input, got {inputs.dimension}"
         )
     if isinstance(inputs, Grid) and inputs.periodic:
         raise ValueError(f"inputs must have {count} axes, none of them periodic")

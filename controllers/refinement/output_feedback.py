@@ -1,4 +1,4 @@
-"""Refine a state-feedback controller to one that needs only the sensors."""
+"""The paper's controller: a state-feedback one, refined to need only the sensors."""
 
 from __future__ import annotations
 
@@ -11,7 +11,13 @@ from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
 from controllers.games.policy_source import MEMORY_FIELD
 from controllers.games.state_feedback import StateFeedback, read_state_feedback
-from relations import FeedbackComposition, QuadraticRelation, Verdict
+from relations import (
+    FeedbackComposition,
+    FeedforwardInterface,
+    QuadraticRelation,
+    SensorBasedInterface,
+    Verdict,
+)
 from transys import CertificationError, GridAbstraction, HybridState, LTISystem
 from transys.support.validation import Array, instance, vector
 
@@ -58,7 +64,15 @@ class OutputFeedback(SensorFeedback):
             f"the nominal model meets {self.nominal.formula!r}, and {bound.detail}",
         ).from_a_reset(self.under_way)
 
+    def _require_data(self, verb: str) -> None:
+        kind = type(self.relation.interface)
+        if kind not in (FeedforwardInterface, SensorBasedInterface):
+            raise ValueError(
+                f"this controller cannot be {verb}: it runs the Python code of {kind.__name__}"
+            )
+
     def sections(self) -> Sections:
+        self._require_data("saved")
         fields = "plant", "Q", "K", "L", "estimate", "epsilon"
         (nominal, memory), estimate = self.state
         return {
@@ -67,6 +81,7 @@ class OutputFeedback(SensorFeedback):
         } | self.nominal.sections()
 
     def c_source(self, name: str) -> CSource:
+        self._require_data("exported")
         relation, plant = self.relation, self.plant
         K = np.zeros(plant.B.T.shape) if relation.K is None else relation.K
         L = np.zeros(plant.C.T.shape) if relation.L is None else relation.L
@@ -92,13 +107,8 @@ class OutputFeedback(SensorFeedback):
         )
 
 
-def refine(nominal: StateFeedback, relation: QuadraticRelation) -> OutputFeedback:
-    """A controller for the real plant, which keeps it within ``relation.epsilon`` of the nominal
-    model under ``nominal``. It is that model, not the plant, that meets the formula.
-
-    Raises ``CertificationError`` if the relation fails its check, and ``Unrealizable`` if the
-    relation's ``estimate``, where the nominal model starts, is outside the winning set.
-    """
+def output_feedback(nominal: StateFeedback, relation: QuadraticRelation) -> OutputFeedback:
+    """The controller, if its parts fit and the certificate holds; see ``refine``."""
     instance("nominal", nominal, StateFeedback)
     instance("relation", relation, QuadraticRelation)
     abstraction = nominal.abstraction
@@ -119,7 +129,7 @@ def read_output_feedback(sections: Sections) -> OutputFeedback:
     """The controller in a file, at the step at which it was saved."""
     nominal = read_state_feedback(sections)
     arguments = {name: restore(value) for name, value in sections["relation"].items()}
-    controller = refine(nominal, QuadraticRelation(**arguments))
+    controller = output_feedback(nominal, QuadraticRelation(**arguments))
     run, n = sections["run"], controller.plant.state_dimension
     memory = nominal.strategy.checked_memory(run["memory"])
     position = HybridState(vector("nominal", run["nominal"], n), memory)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.files.portable import Portable
-from transys import LTISystem
+from transys import Box
 from transys.support.validation import Array, vector
 from transys.system import hashable
 
@@ -21,7 +21,8 @@ class SensorFeedback(Portable):
     A state is any value with a field ``estimate``. ``simulate`` and ``validate`` need no more.
     """
 
-    plant: LTISystem
+    plant: Any  # an LTISystem or a SensedPlant
+    noise: Box | None = None  # if given, simulations draw (w1, w2) from its corners by default
     start: Any
     state: Any
     has_nominal_run = True  # one x_bar for all runs
@@ -33,6 +34,10 @@ class SensorFeedback(Portable):
     @abstractmethod
     def nominal_at(self, state: Any) -> Array:
         """x_bar in that state of the controller."""
+
+    def nominal_outputs(self, nominal: Array) -> Array:
+        """z_bar, for rows of x_bar."""
+        return nominal @ self.plant.H.T
 
     @property
     def estimate(self) -> Array:

@@ -56,6 +56,16 @@ def gaussian_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     return rng.standard_normal(shape)
 
 
+def corner_noise(box: Box, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Noise at the corners of a box."""
+    return np.where(rng.random(shape) < 0.5, box.lower, box.upper)
+
+
+def default_noise(box: Box | None) -> Noise:
+    """At the corners of the box, or Gaussian if there is none."""
+    return gaussian_noise if box is None else functools.partial(corner_noise, box)
+
+
 def draw_starts(start: Start, runs: int, rng: np.random.Generator) -> Array:
     """Initial states: uniform in a box, or Gaussian."""
     if not isinstance(start, Box):
@@ -91,7 +101,7 @@ class Runs:
             raise ValueError(f"noise must return an array of shape {shape}, got {w.shape}")
         y = self.x @ plant.C.T + w[:, process:] @ plant.E.T
         u, self.state = self.controller.advance(self.state, y)
-        self.x = plant.next_state(self.x, u) + w[:, :process] @ plant.F.T
+        self.x = plant.under_noise(self.x, u, w[:, :process])
         return y, u
 
 
@@ -102,7 +112,7 @@ def simulate(
     runs: int = 1,
     seed: int = 0,
     initial: ArrayLike | Start | None = None,
-    noise: Noise = gaussian_noise,
+    noise: Noise | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Trajectories:
@@ -110,14 +120,16 @@ def simulate(
 
     x(0) is drawn from ``initial``, by default the start that was certified. The same ``seed``
     gives the same noise for every controller of a plant, with or without an ``executor``.
-    ``controller`` itself is not advanced.
+    ``controller`` itself is not advanced. ``noise`` defaults to Gaussian; but to the corners of its
+    box for a nonlinear plant, and for a hierarchical controller under bounded noise.
     """
     if not isinstance(controller, SensorFeedback):
         raise ValueError(
-            "controller must be an OutputFeedback, or the controller of a design, got "
-            f"{type(controller).__name__}"
+            "controller must be an OutputFeedback, a hierarchical one or the controller of a "
+            f"design, got {type(controller).__name__}"
         )
-    plant, (n, m) = controller.plant, controller.plant.B.shape
+    plant = controller.plant
+    n, m = plant.state_dimension, plant.input_dimension
     steps, runs = integer("steps", steps, 1), integer("runs", runs, 1)
     widths = n, n, len(plant.C), m
     if (size := runs * steps * (sum(widths) + len(plant.H))) > MAX_NUMBERS:
@@ -126,6 +138,7 @@ def simulate(
             f"{MAX_NUMBERS:,}; simulate in batches with different seeds"
         )
     start = plant.initial if initial is None else as_start("initial", initial, n)
+    noise = default_noise(controller.noise) if noise is None else noise
     work = functools.partial(_record, controller, start, noise, steps)
     records, done = [np.empty((runs, steps, width)) for width in widths], 0
     with progress_bar("simulation", "runs", runs, progress) as bar:
@@ -136,16 +149,18 @@ def simulate(
             bar.update(len(parts[0]))
     x, estimate, y, u = records
     nominal_x = nominal[0] if controller.has_nominal_run else estimate
-    return Trajectories(x, estimate, y, u, x @ plant.H.T, nominal_x, nominal_x @ plant.H.T)
+    return Trajectories(
+        x, estimate, y, u, x @ plant.H.T, nominal_x, controller.nominal_outputs(nominal_x)
+    )
 
 
 def _record(
     controller: SensorFeedback, start: Start, noise: Noise, steps: int, runs: int, seed: Seed
 ) -> list[Array]:
     plant = controller.plant
-    n, m = plant.B.shape
+    n, m = plant.state_dimension, plant.input_dimension
     records = [np.empty((steps, runs, width)) for width in (n, n, len(plant.C), m)]
-    records.append(np.empty((steps, 1, n)))
+    records.append(np.empty((steps, 1, controller.nominal_at(controller.start).shape[-1])))
     flow = Runs(controller, start, noise, runs, seed)
     for step in range(steps):
         x, estimate, nominal = flow.x, flow.state.estimate, controller.nominal_at(flow.state)

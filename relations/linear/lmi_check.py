@@ -10,8 +10,9 @@ from transys.geometry.sets import corners
 from transys.support.validation import Array
 from transys.support.values import at_most, listing
 
+from .ellipsoids import longest_axis
 from .error_system import ErrorSystem
-from .exact import exact, positive_semidefinite, rational, root_above, rounded, trace, violation
+from .exact import exact, positive_semidefinite, rational, root_above, trace, violation
 
 MAX_SIZE = 200
 MAX_BOX_AXES = 10
@@ -48,16 +49,7 @@ class ExactConditions:
 
     def eigenvalue_bound(self, Q: Array) -> float:
         """The least of a few floats r for which C Q C' <= r^2 I."""
-        spread, ceiling = self.C * exact(Q) * self.C.transpose(), self.epsilon(Q)
-        if not 0 < ceiling < np.inf:
-            return ceiling
-        relative = rounded(spread / rational(ceiling) ** 2)
-        guess = ceiling * np.sqrt(max(np.linalg.eigvalsh(relative)[-1], 0))
-        identity = exact(np.eye(spread.nrows()))
-        for bound in guess * (1 + np.array([1e-14, 1e-11, 1e-8])):
-            if bound < ceiling and positive_semidefinite(identity * rational(bound) ** 2 - spread):
-                return float(bound)
-        return ceiling
+        return longest_axis(self.C * exact(Q) * self.C.transpose())
 
     def check(self, Q: Array, epsilon: float) -> Verdict:
         """The verdict on Q and a claimed precision."""

@@ -21,8 +21,17 @@ _options_lock = threading.Lock()
 def proposals(error: ErrorSystem, starts: Array) -> Iterator[Array]:
     """Matrices Q with more and more margin, the one with the least epsilon first."""
     A, G, C, _ = error.matrices
-    moments = np.array([error.initial_moment(point) for point in starts])
-    scale = natural_scale(A, np.diag(G @ G.T + moments.mean(axis=0)))
+    return solutions(A, G @ G.T, C, np.array([error.initial_moment(point) for point in starts]))
+
+
+def solutions(
+    A: Array, noise: Array, C: Array, moments: Array, *, solver: bool = True
+) -> Iterator[Array]:
+    """The same, for Q >= A Q A' + noise and Q >= each of ``moments``.
+
+    Without the ``solver``, Q is the least that meets the first, raised until it meets the rest.
+    """
+    scale = natural_scale(A, np.diag(noise + moments.mean(axis=0)))
     if not np.isfinite(scale).all():
         return
     if not scale.any():
@@ -37,12 +46,11 @@ def proposals(error: ErrorSystem, starts: Array) -> Iterator[Array]:
         live = np.flatnonzero(choice)
         unit, block = choice[live], np.ix_(live, live)
         units, dynamics = np.outer(unit, unit), A[block] * unit / unit[:, None]
-        best = _least_precision(
-            dynamics,
-            (G @ G.T)[block] / units,
-            C[:, live] * unit,
-            moments[:, live][..., live] / units,
-        )
+        forcing, starts = noise[block] / units, moments[:, live][..., live] / units
+        if solver:
+            best = _least_precision(dynamics, forcing, C[:, live] * unit, starts)
+        else:
+            best = _repaired(lyapunov(dynamics, forcing), dynamics, forcing, starts)
         # Adding this P gains I in the invariance LMI, and at least I in the initial one.
         cushion = lyapunov(dynamics, np.eye(live.size))
         for margin in _MARGINS:
@@ -54,14 +62,19 @@ def proposals(error: ErrorSystem, starts: Array) -> Iterator[Array]:
 def _least_precision(A: Array, noise: Array, C: Array, moments: Array) -> Array:
     """Minimise trace(C Q C') over Q >= each moment and Q >= A Q A' + noise."""
     if (Q := _solve(A, noise, C, moments)) is not None:
-        worst = moments[np.argsort(np.linalg.eigvalsh(Q - moments)[:, 0])[: len(A) ** 2]]
-        return Q + lyapunov(A, _shortage(Q - A @ Q @ A.T - noise) + sum(map(_shortage, Q - worst)))
+        return _repaired(Q, A, noise, moments)
     warnings.warn(
         "the LMI solver failed, so Q comes from a Lyapunov equation: epsilon holds, but may not be "
         "the least",
         stacklevel=4,
     )
     return lyapunov(A, noise + moments.sum(axis=0))
+
+
+def _repaired(Q: Array, A: Array, noise: Array, moments: Array) -> Array:
+    """Q, with what it lacks of each inequality added in a way that keeps it invariant."""
+    worst = moments[np.argsort(np.linalg.eigvalsh(Q - moments)[:, 0])[: len(A) ** 2]]
+    return Q + lyapunov(A, _shortage(Q - A @ Q @ A.T - noise) + sum(map(_shortage, Q - worst)))
 
 
 def _shortage(slack: Array) -> Array:
@@ -99,7 +112,7 @@ def _solve(A: Array, noise: Array, C: Array, moments: Array) -> Array | None:
     for method, tolerance in [*attempts, ("qr", 1e-6), ("qr", 1e-4)]:
         options = {"cvxopt_kktsolver": method, "max_iterations": 60, "*_tol": tolerance}
         try:
-            with _own_solver_options():
+            with own_solver_options():
                 problem.solve(solver="cvxopt", **options)
         except (picos.SolutionFailure, ArithmeticError, ValueError):
             continue
@@ -109,7 +122,7 @@ def _solve(A: Array, noise: Array, C: Array, moments: Array) -> Array | None:
 
 
 @contextlib.contextmanager
-def _own_solver_options() -> Iterator[None]:
+def own_solver_options() -> Iterator[None]:
     """picos writes into cvxopt's options, which belong to the whole process."""
     from cvxopt import solvers
 

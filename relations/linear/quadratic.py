@@ -30,6 +30,7 @@ from transys.support.values import Immutable
 from transys.system import elements
 
 from .deviation import DeviationBound
+from .ellipsoids import holds_error
 from .error_system import ErrorSystem
 
 if TYPE_CHECKING:
@@ -115,9 +116,7 @@ class QuadraticRelation(Immutable, SimulationRelation):
         if self.observer is not None:
             error = error - actual @ np.eye(2 * n, k=n)
         size = np.resize(abs(nominal.mean), self.error.size) + abs(actual.mean)
-        unit = np.sqrt(abs(np.diag(self.Q))) + 1e-5 * size + np.finfo(float).tiny ** 0.25
-        slack = (self.Q - error.second_moment) / np.outer(unit, unit)
-        return bool(np.linalg.eigvalsh(slack)[0] >= -1e-9)
+        return holds_error(self.Q, error, size)
 
     def distance(self, abstract_state: Any, concrete_state: Any) -> float:
         nominal = abstract_state.x if isinstance(abstract_state, HybridState) else abstract_state

@@ -23,6 +23,7 @@ from relations.verdict import Verdict
 from transys import FiniteSystem, LTISystem, TransitionSystem
 from transys.support.validation import Array, instance, real_array, vector
 from transys.support.values import Immutable, listing
+from transys.system import single_valued
 
 MAX_TRANSITIONS = 2_000_000
 
@@ -71,6 +72,7 @@ class _Partitioned(Immutable, TransitionSystem):
     def actions(self, state: Any) -> Any:
         return self.plant.actions(state)
 
+    @single_valued
     def successors(self, state: Any, action: Any) -> list[Array]:
         return self.plant.successors(state, action)
 

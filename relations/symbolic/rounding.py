@@ -18,7 +18,7 @@ from transys import Box, CertificationError, Grid, LTISystem, TransitionSystem
 from transys.abstraction.grid_abstraction import checked_inputs, input_points
 from transys.support.validation import Array, axes, instance, number, symmetric, vector
 from transys.support.values import Immutable, at_most, counted
-from transys.system import hashable
+from transys.system import hashable, single_valued
 
 
 class _WithInputs(Immutable, TransitionSystem):
@@ -34,6 +34,7 @@ class _WithInputs(Immutable, TransitionSystem):
     def actions(self, state: Any) -> Any:
         return self.inputs
 
+    @single_valued
     def successors(self, state: Any, action: Any) -> list[Any]:
         return self.plant.successors(state, action)
 
@@ -65,6 +66,7 @@ class RoundedSystem(_WithInputs):
         position = (x - rational(self.grid.lower)) / rational(self.grid.step) + rational(0.5)
         return tuple(int(value.floor()) for value in position)
 
+    @single_valued
     def successors(self, state: Any, action: Any) -> list[tuple[int, ...]]:
         plant, grid = self.plant, self.grid
         x = rational(grid.lower) + rational(vector("state", state, grid.dimension)) * rational(

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from relations.base import SimulationRelation
 from relations.interfaces import Interface, continuous_part
 from relations.linear.deviation import DeviationBound
+from relations.linear.ellipsoids import holds_error
 from relations.linear.error_system import start_parts
 from relations.linear.moments import SAFE, UNDERFLOW
 from relations.verdict import Verdict
-from transys import Box, CertificationError, FiniteSystem, Gaussian, RandomVector
-from transys.filtered import FilteredPlant
+from transys import Box, CertificationError, FiniteSystem, Gaussian, Observer, RandomVector
+from transys.filtered import FilteredPlant, FilterState
 from transys.support.validation import Array
 from transys.support.values import Immutable, at_most
 
@@ -33,6 +34,22 @@ class TrackingInterface(Immutable, Interface):
     def __call__(self, action: Any, abstract_state: Any, concrete_state: Any) -> Any:
         estimate = self.filtered.corrected(self.filtered.state_of(concrete_state))
         return continuous_part(action) + (self.run.x[abstract_state] - estimate) @ self.K.T
+
+
+class _Filter(Observer):
+    """The filter alone. It keeps the step beside the estimate, since its gains vary."""
+
+    def __init__(self, filtered: FilteredPlant) -> None:
+        self.filtered, self.sensors = filtered, len(filtered.plant.C)
+
+    def first_estimate(self, nominal_start: Any) -> tuple[int, Array]:
+        return 0, self.filtered.estimate
+
+    def reading(self, estimate: tuple[int, Array], y: Array) -> FilterState:
+        return FilterState(*estimate, y)
+
+    def next_estimate(self, estimate: tuple[int, Array], u: Any, y: Array) -> tuple[int, Array]:
+        return estimate[0] + 1, self.filtered.next_estimate(self.reading(estimate, y), u)
 
 
 class TrackingRelation(Immutable, SimulationRelation):
@@ -55,6 +72,7 @@ class TrackingRelation(Immutable, SimulationRelation):
         self.initial, self.estimate = self.plant.initial, filtered.estimate
         self.K, (self.M, self.L) = self.error.K, filtered.gains(filtered.steady_from)
         self.interface = TrackingInterface(run, filtered, self.K)
+        self.observer = _Filter(filtered)
 
     @cached_property
     def abstract(self) -> FiniteSystem:  # type: ignore[override]
@@ -117,10 +135,7 @@ class TrackingRelation(Immutable, SimulationRelation):
         error = (x - state.estimate) @ second + (state.y - x @ self.plant.C.T) @ third
         error = error + (state.estimate - x_bar) @ first - drift[-1]
         size = max(abs(x_bar).max(), abs(x.mean).max(), abs(drift).max())
-        unit = np.sqrt(abs(np.diag(Q))) + 1e-5 * size + np.finfo(float).tiny ** 0.25
-        return bool(
-            np.linalg.eigvalsh((Q - error.second_moment) / np.outer(unit, unit))[0] >= -1e-9
-        )
+        return holds_error(Q, error, size)
 
     def partners(self, abstract_state: Any) -> list[Any]:
         starts = self.concrete.initial_states()

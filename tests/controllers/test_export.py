@@ -9,19 +9,24 @@ import pytest
 
 import published
 from case_studies import cart_pole, door_puzzle, patrol
-from controllers import design, export_c, refine, simulate, synthesize
+from controllers import design, export_c, refine, relate, simulate, synthesize
+from controllers.files.graphs import graph_code
 from relations import certify
 from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem, OutOfDomain
+from transys.tracing.graph import Graph, Node
+from transys.tracing.symbols import OPERATIONS
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
 FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wconversion", "-Werror", "-O2"]
 
 
 class Compiled:
-    def __init__(self, item, folder, inputs):
+    def __init__(self, item, folder, inputs, libraries=()):
         _, source = export_c(item, folder / "unit")
         link = ["-shared", "-fPIC", "-nostdlib", "-Wl,--no-undefined"]
-        subprocess.run(["gcc", *FLAGS, *link, source, "-o", folder / "unit.so"], check=True)
+        subprocess.run(
+            ["gcc", *FLAGS, *link, source, *libraries, "-o", folder / "unit.so"], check=True
+        )
         self.library, self.state = ctypes.CDLL(folder / "unit.so"), (ctypes.c_double * 64)()
         self.u = (ctypes.c_double * inputs)()
         self.library.unit_reset(self.state)
@@ -130,3 +135,47 @@ def test_refusals(building, tmp_path):
     with pytest.raises(ValueError, match="over a grid"):
         export_c(synthesize(FiniteSystem([(0, 0, 0)], [0], {0: "a"}), "G a"), tmp_path / "unit")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_hierarchical_controller_gives_pythons_inputs(patrolling_robot, tmp_path_factory):
+    cart = LTISystem(
+        [[1, 0.1], [0, 0.8]], [[0, 0.01], [0.2, 0]], H=[1, 0], F=[0, 0.01], offset=[0, 0.1]
+    )
+    point = LTISystem(1.01, 0.1, offset=0.001)
+    line = GridAbstraction(point, Grid(-2, 2, 0.02), Grid(-1, 1, 0.25))
+    nominal = synthesize(line, "G F a & G F !a", {"a": Box(0, 2)})
+    measured = refine(nominal, relate(cart, point, inputs=Box(-1, 1)), [1])
+    for controller in patrolling_robot, measured:
+        runs = simulate(controller, 3000)
+        unit = Compiled(controller, tmp_path_factory.mktemp("c"), 2)
+        assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
+        assert unit.code([math.nan, 0]) == 1
+
+
+def test_the_pendulum_gives_pythons_inputs(swing_up, tmp_path):
+    """Upright it is unstable, so a last place that differed would show within a hundred steps."""
+    runs = simulate(swing_up.controller, 1500)
+    unit = Compiled(swing_up, tmp_path, 1, ["-lm"])
+    assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
+    before = list(unit.state), list(unit.u)
+    assert unit.code([math.inf]) == 1 and (list(unit.state), list(unit.u)) == before
+    assert "-lm" in (tmp_path / "unit.h").read_text()
+
+
+def test_every_traced_operation_is_numpys_in_c(tmp_path):
+    nodes = [Node("argument", value=(0, k)) for k in range(3)]
+    nodes += [Node(name, (0, 1)[: getattr(np, name).nin]) for name in sorted(OPERATIONS)]
+    nodes += [Node("where", (0, 1, 2))]
+    nodes += [
+        Node("constant", value=value.hex()) for value in (-0.1, math.inf, -math.inf, math.nan)
+    ]
+    graph = Graph(tuple(nodes), tuple(range(len(nodes))))
+    code = "#include <math.h>\n#define product(a, b) ((a) * (b))\n" + graph_code(graph, "f")
+    (tmp_path / "f.c").write_text(code.replace("static ", ""))
+    subprocess.run(
+        ["gcc", *FLAGS, "-shared", "-fPIC", "f.c", "-lm", "-o", "f.so"], cwd=tmp_path, check=True
+    )
+    result, values = (ctypes.c_double * len(nodes))(), [-2.5, -0.75, 0.0, 0.3, 1.7, 2.5]
+    for a, b in ((a, b) for a in values for b in values):
+        ctypes.CDLL(tmp_path / "f.so").f((ctypes.c_double * 3)(a, b, 7), None, result)
+        assert np.allclose(result, graph([np.array([a, b, 7])]), 1e-13, 0, equal_nan=True), (a, b)

@@ -126,6 +126,12 @@ class Grid(Value):
         centre = self.point(index)
         return Box(centre - self.width / 2, centre + self.width / 2)
 
+    def hull(self) -> Box:
+        """A box around every point that has a cell. It has no end along a periodic axis."""
+        reach = self.width / 2 + 2 * self.slack
+        reach[list(self.periodic)] = np.inf
+        return Box(self.lower - reach, self.point(len(self) - 1) + reach)
+
     def difference(self, first: Array, second: Array) -> Array:
         """``first - second``, the short way round each periodic axis."""
         gap = first - second

@@ -125,6 +125,10 @@ class Box(Value, Region):
         """Half the width along each axis."""
         return (self.upper - self.lower) / 2
 
+    def holds(self, other: Box) -> bool:
+        """Whether all of the other box is in this one."""
+        return bool((self.lower <= other.lower).all() and (other.upper <= self.upper).all())
+
     def faces(self) -> tuple[Array, Array]:
         """``(normals, offsets)`` such that the box is ``normals @ z <= offsets``."""
         normals = np.vstack([np.eye(self.dimension), -np.eye(self.dimension)])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from transys.geometry.sets import Region, Sides
 from transys.support.validation import Array, Mask, integer, real_array
 from transys.support.values import Immutable
+from transys.tracing.graph import Graph
 from transys.tracing.symbols import TRUTHS
 from transys.tracing.tracer import Untraceable, trace
 
@@ -31,10 +32,10 @@ class Inequality(Immutable, Region):
     True
     """
 
-    def __init__(self, g: Callable[[Array], Any], dimension: int) -> None:
+    def __init__(self, g: Callable[[Array], Any] | Graph, dimension: int) -> None:
         self._dimension = integer("dimension", dimension, 1)
         try:
-            self.graph = trace(g, [self._dimension])
+            self.graph = g if isinstance(g, Graph) else trace(g, [self._dimension])
         except Untraceable as error:
             raise ValueError(
                 f"g cannot be traced: {error}. A subclass of Region is the way round"

@@ -99,22 +99,38 @@ class Field:
         for _ in range(substeps):
             B, slope = self._picard(g, box, _about(w))
             centre = self._taylor(series, centre, B, kinked)
-            J = self.jacobian(g, B)
-            second = _product(J, J)
-            step = [
-                [one + a + 0.5 * b for one, a, b in zip(*rows, strict=True)]
-                for rows in zip(_identity(len(g)), J, second, strict=True)
-            ]
-            P = [[entry("size") for entry in row] for row in J]
-            push = _plus(w, _scaled(0.5, _times(P, w)), _scaled(ONE / 6, _times(P, _times(P, w))))
             apart = [entry("size") for entry in _plus(_times(V, d), rest)]
-            rest = _plus(_times(step, rest), _about(_plus(push, self._tail(P, _plus(apart, w)))))
+            step, push, beyond = self._spreading(g, B, w, apart)
+            rest = _plus(_times(step, rest), _about(_plus(push, beyond)))
             pushed, V = _plus(pushed, _about(push)), _product(step, V)
             box = _narrowed(_plus(box, slope), _plus(centre, _times(V, d), rest))
         return Step(box, centre, V, rest, pushed, total(self.f))
 
+    def _spreading(
+        self, g: Vector, B: Vector, w: Vector, apart: Vector
+    ) -> tuple[Matrix, Vector, Vector]:
+        """Two solutions in B differ by d, with |d| <= ``apart``, and one is pushed by |w| at most.
+        A substep later they differ by ``step`` d, give or take ``push`` and ``beyond``."""
+        J = self.jacobian(g, B)
+        step = [
+            [one + a + 0.5 * b for one, a, b in zip(*rows, strict=True)]
+            for rows in zip(_identity(len(g)), J, _product(J, J), strict=True)
+        ]
+        P = [[entry("size") for entry in row] for row in J]
+        push = _plus(w, _scaled(0.5, _times(P, w)), _scaled(ONE / 6, _times(P, _times(P, w))))
+        return step, push, self._tail(P, _plus(apart, w))
+
+    def substep(self, g: Vector, w: Vector, gap: Vector) -> tuple[Vector, Vector, Vector]:
+        """For two solutions that start in the balls x, at most ``gap`` apart, of which one is
+        pushed by w: B, their slopes, and how far apart they are after one substep.
+        Nothing is proved unless the slopes are finite."""
+        B, slopes = self._picard(g, self.x, _about(w))
+        step, push, beyond = self._spreading(g, B, w, gap)
+        later = _plus(_times(step, _about(gap)), _about(_plus(push, beyond)))
+        return B, slopes, [entry("size") for entry in later]
+
     def _picard(self, g: Vector, box: Vector, w: Vector) -> tuple[Vector, Vector]:
-        """B, and the slopes within it; both NaN if the test fails."""
+        """B, and the slopes within it. These are NaN if the test fails, and B then means nothing."""
 
         def swept(slopes: Vector) -> Vector:
             return [x + _SO_FAR * slope for x, slope in zip(box, slopes, strict=True)]

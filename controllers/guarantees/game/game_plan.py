@@ -27,7 +27,7 @@ _ROUND_OFF = 1e-12  # by which sums over a thousand steps may differ between mac
 
 
 @dataclasses.dataclass(eq=False)
-class GamePlan(Plan):
+class GamePlan(Plan[Request]):
     """``stated_risk`` is that of the whole formula."""
 
     request: Request

@@ -23,7 +23,11 @@ from controllers.guarantees.plan import (
 )
 from controllers.guarantees.request import Request
 from controllers.logic.formula import TRUE, Formula, joined, until
-from controllers.refinement.output_feedback import OutputFeedback, read_output_feedback, refine
+from controllers.refinement.output_feedback import (
+    OutputFeedback,
+    output_feedback,
+    read_output_feedback,
+)
 from relations import DeviationBound, QuadraticRelation, Verdict
 from transys import Grid
 from transys.support.validation import instance
@@ -35,7 +39,7 @@ from .problem import GridProblem
 
 
 @dataclasses.dataclass(eq=False)
-class GridPlan(Plan):
+class GridPlan(Plan[Request]):
     """The ``nominal`` controller, the ``risks`` of its gains, and the stated ``assessment``."""
 
     risks: CellRisks
@@ -118,7 +122,7 @@ class GridPlan(Plan):
         return promises
 
     def controller(self, relation: QuadraticRelation) -> OutputFeedback:
-        return refine(self.nominal, relation)
+        return output_feedback(self.nominal, relation)
 
     def recheck(self, controller: OutputFeedback) -> Verdict:
         request, relation = self.request, controller.relation

@@ -55,7 +55,7 @@ def assess(request: Request, relation: TrackingRelation, witness: Witness) -> Ri
 
 
 @dataclasses.dataclass(eq=False)
-class TrackingPlan(Plan):
+class TrackingPlan(Plan[Request]):
     """The ``relation`` holds the run and the gains. ``risks`` is what is stated."""
 
     request: Request

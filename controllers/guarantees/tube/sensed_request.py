@@ -1,0 +1,113 @@
+"""What a user asks of ``design`` for a nonlinear plant, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controllers.guarantees.request import Requirement
+from relations.nonlinear.tube_error import require_few_states
+from transys import Box, Gaussian, Grid
+from transys.abstraction.grid_abstraction import checked_inputs
+from transys.geometry.distributions import Start, as_start
+from transys.intervals.enclosures import Dynamics
+from transys.nonlinear import NonlinearSystem
+from transys.sensed import SensedPlant
+from transys.support.validation import Array, instance, integer, matrix, radius, vector
+
+
+class SensedRequest(Requirement):
+    """The plant is data. ``system``, the user's object, is kept only to see whether it changes."""
+
+    plant: SensedPlant
+    certain, confidence, distribution_free = True, 1.0, False
+
+    def __init__(
+        self,
+        plant: SensedPlant,
+        formula: str,
+        regions: Mapping[str, Any],
+        *,
+        states: Grid,
+        inputs: Box | Grid,
+        estimate: ArrayLike | None,
+        system: NonlinearSystem | None = None,
+    ) -> None:
+        self.plant, self.noise, self.states, self.system = plant, plant.noise, states, system
+        start = plant.initial.centre if estimate is None else estimate
+        self.estimate = vector("estimate", start, plant.state_dimension)
+        super().__init__(formula, regions, inputs)
+        if not self.limits.bounded:
+            raise ValueError("inputs must be bounded for a nonlinear plant")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"system": None}  # a worker needs none of the user's code
+
+    def is_of(self, system: NonlinearSystem) -> bool:
+        """Whether the system's dynamics are now those that were traced."""
+        sizes = system.state_dimension, system.input_dimension
+        if sizes != (self.plant.state_dimension, self.plant.input_dimension):
+            return False
+        return _traced(system, self.states, self.limits) == self.plant.source
+
+
+def sensed_plant(
+    system: NonlinearSystem,
+    *,
+    states: Grid | None,
+    inputs: Box | Grid,
+    initial: ArrayLike | Start | None,
+    sensors: ArrayLike | None,
+    process_noise: ArrayLike | Box | None,
+    sensor_noise: ArrayLike | Box | None,
+) -> SensedPlant:
+    """Trace the system, and check what is said of its sensors, its noise and its start."""
+    n, m = (
+        integer(f"{type(system).__name__}.{name}", getattr(system, name, None), 1)
+        for name in ("state_dimension", "input_dimension")
+    )
+    require_few_states(n)
+    if states is None:
+        raise ValueError("a nonlinear plant needs states, a Grid for its nominal model")
+    if instance("states", states, Grid).dimension != n:
+        raise ValueError(f"states has {states.dimension} axes, but the system has {n} states")
+    if states.periodic:
+        raise ValueError("states cannot be periodic for design, whose margins do not wrap around")
+    if isinstance(inputs, Grid):
+        checked_inputs(inputs, m)
+    elif not (isinstance(inputs, Box) and inputs.bounded and inputs.dimension == m):
+        raise ValueError(
+            f"inputs, the actuators' range, must be a Grid or a bounded Box of {m} axes"
+        )
+    if initial is None or isinstance(initial, Gaussian):
+        raise ValueError("a nonlinear plant needs initial: a point or a bounded Box")
+    start = instance("initial", as_start("initial", initial, n), Box)
+    C = matrix("sensors", np.eye(n) if sensors is None else sensors, columns=n)
+    sides = _sides("process_noise", process_noise, n), _sides("sensor_noise", sensor_noise, len(C))
+    source = _traced(system, states, Box(inputs.lower, inputs.upper))
+    return SensedPlant(source, C, start, Box(*np.hstack(sides)))
+
+
+def _sides(name: str, noise: Any, size: int) -> list[Array]:
+    if not isinstance(noise, Box):
+        return [0.0 - radius(name, noise, size), radius(name, noise, size)]
+    if noise.dimension != size or not noise.bounded:
+        raise ValueError(f"{name} must be bounded, with {size} axes")
+    return [noise.lower, noise.upper]
+
+
+def _traced(system: NonlinearSystem, states: Grid, limits: Box) -> Dynamics:
+    """For every input, since the interface's are on no grid."""
+    probes = np.linspace(limits.lower, limits.upper, 8)
+    try:
+        return system.traced_dynamics(states, probes, only_these=False)
+    except ValueError as error:
+        if error.__cause__ is None:
+            raise
+        raise ValueError(
+            f"{type(system).__name__}.dynamics cannot be traced for all states and inputs: "
+            f"{error.__cause__}. An observer needs its Jacobian, which no written bound gives"
+        ) from error

@@ -1,0 +1,85 @@
+"""The controller under which a large plant follows a small model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from controllers.files.c_source import CSource, constants, filled, plant_code
+from controllers.files.portable import Sections, reads
+from controllers.files.records import record, restore
+from relations import HierarchicalRelation
+from relations.hierarchy.model_error import Lift, ModelError
+from transys.support.validation import Array, instance
+
+from .model_follower import ModelFollower, saved_loop
+from .refined_loop import RefinedLoop
+
+_FIELDS = "plant", "model", "K", "L", "states", "inputs", "uncertainty", "noise"
+
+
+class HierarchicalFeedback(ModelFollower):
+    """``nominal_state`` is the small model's, and ``plant.initial`` where the plant may start.
+
+    Where y = x there is no observer, and ``estimate`` is only the last step's prediction.
+    """
+
+    relation: HierarchicalRelation
+
+    def __init__(self, loop: RefinedLoop) -> None:
+        relation, start = (
+            instance("relation", loop.relation, HierarchicalRelation),
+            loop.model.point,
+        )
+        plant = relation.plant.replace(initial=relation.plant_start(start))
+        super().__init__(loop, plant, relation.error.noise, relation.lift.state(np.asarray(start)))
+
+    def next_nominal(self, x: Array, planned: Array) -> Array:
+        return self.relation.model.step(x, planned)
+
+    def nominal_outputs(self, nominal: Array) -> Array:
+        return nominal @ self.relation.model.H.T
+
+    def sections(self) -> Sections:
+        relation = self.relation
+        saved = {field: record(getattr(relation.error, field)) for field in _FIELDS}
+        saved |= {"lift": relation.lift._asdict(), "Q": relation.Q, "weights": relation.weights}
+        return {"hierarchy": saved | {"epsilon": relation.epsilon}} | self.shared_sections()
+
+    def c_source(self, name: str) -> CSource:
+        relation, model, lift = self.relation, self.relation.model, self.relation.lift
+        code = plant_code(self.plant) + constants(
+            MODEL_F=model.A,
+            MODEL_G=model.B,
+            MODEL_OFFSET=model.offset,
+            LIFT_P=lift.P,
+            LIFT_STATE=lift.p,
+            LIFT_S=lift.S,
+            LIFT_R=lift.R,
+            LIFT_INPUT=lift.s,
+            GAIN_K=relation.K,
+            GAIN_L=np.zeros(self.plant.C.T.shape) if relation.L is None else relation.L,
+            MODEL_START=self.start.nominal.x,
+            START=self.start.estimate,
+        )
+        code += filled(
+            __package__,
+            "hierarchical_feedback.c",
+            name,
+            order=model.state_dimension,
+            drives=model.input_dimension,
+            known="measurement" if relation.L is None else "state->estimate",
+        )
+        return self.c_file(name, code)
+
+    def __repr__(self) -> str:
+        return f"<HierarchicalFeedback for {self.nominal.formula!r}, through {self.relation!r}>"
+
+
+@reads("controller", "hierarchy", "run")
+def _read_hierarchical_feedback(sections: Sections) -> HierarchicalFeedback:
+    saved = sections["hierarchy"]
+    error = ModelError(lift=Lift(**saved["lift"]), **{f: restore(saved[f]) for f in _FIELDS})
+    relation = HierarchicalRelation(error, saved["Q"], saved["weights"], saved["epsilon"])
+    controller = HierarchicalFeedback(saved_loop(sections, relation))
+    controller.go_on_from(sections["run"])
+    return controller

@@ -1,0 +1,104 @@
+"""What the controllers that run a gridded model beside a sensed plant have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from controllers.files.c_source import CSource
+from controllers.files.portable import Sections
+from controllers.games.policy_source import MEMORY_FIELD
+from controllers.games.state_feedback import StateFeedback, read_state_feedback
+from controllers.refinement.output_feedback import ControllerState
+from controllers.refinement.sensor_feedback import SensorFeedback
+from relations import SimulationRelation, Verdict
+from transys import CertificationError, HybridState
+from transys.support.validation import Array, vector
+
+from .refined_loop import RefinedLoop
+
+
+class ModelFollower(SensorFeedback):
+    """The nominal closed loop, with the interface and the observer of ``relation``.
+
+    A subclass writes ``next_nominal``, and ``sections`` and ``c_source`` with the help of these.
+    """
+
+    def __init__(self, loop: RefinedLoop, plant: Any, noise: Any, estimate: Array) -> None:
+        if not isinstance(loop.model.nominal, StateFeedback) or loop.model.abstraction is None:
+            raise ValueError("nominal must be synthesised on a GridAbstraction of the model")
+        self.closed_loop, self.model, self.nominal = loop, loop.model, loop.model.nominal
+        self.relation: Any = loop.relation
+        self.plant, self.noise = plant, noise
+        self.start = self.state = ControllerState(loop.model.start, estimate)
+
+    @abstractmethod
+    def next_nominal(self, x: Array, planned: Array) -> Array:
+        """One step of the model, rounded as the exported C rounds it."""
+
+    def applied(self, u: Array) -> Array:
+        """What the plant gets, when the interface gives ``u``."""
+        return u
+
+    def nominal_at(self, state: ControllerState) -> Array:
+        return state.nominal.x
+
+    def nominal_move(self, state: HybridState) -> tuple[Array, HybridState]:
+        """The nominal model's input, and its next state."""
+        planned, memory = self.nominal.move(*state)
+        return planned, HybridState(self.next_nominal(state.x, planned), memory)
+
+    def advance(self, state: ControllerState, y: Array) -> tuple[Any, ControllerState]:
+        (planned, nominal), observer = self.nominal_move(state.nominal), self.relation.observer
+        known = y if observer is None else state.estimate
+        u = self.applied(self.relation.interface(planned, state.nominal, known))
+        if observer is None:
+            return u, ControllerState(nominal, self.plant.next_state(y, u))
+        return u, ControllerState(nominal, observer.next_estimate(state.estimate, u, y))
+
+    def verify(self) -> Verdict:
+        """Check the nominal strategy, that it keeps to the relation's bounds, and the relation."""
+        try:
+            loop = RefinedLoop(self.nominal, self.relation, self.start.nominal.x)
+        except ValueError as error:
+            return Verdict.failure("initial", str(error), self.start.nominal.x)
+        return loop.verify().from_a_reset(self.under_way)
+
+    def shared_sections(self) -> Sections:
+        """The nominal controller, its start, and the point that the run has reached."""
+        (nominal, memory), estimate = self.state
+        run = {"start": self.start.nominal.x, "nominal": nominal, "memory": memory}
+        return {"run": run | {"estimate": estimate}} | self.nominal.sections()
+
+    def go_on_from(self, run: dict[str, Any]) -> None:
+        """Take up a saved run."""
+        x = vector("nominal", run["nominal"], self.start.nominal.x.size)
+        position = HybridState(x, self.nominal.strategy.checked_memory(run["memory"]))
+        estimate = vector("estimate", run["estimate"], np.size(self.start.estimate))
+        self.state = ControllerState(position, estimate)
+
+    def c_file(self, name: str, code: str) -> CSource:
+        """The source, given what follows the nominal policy."""
+        return CSource(
+            kind="An output-feedback controller",
+            formula=self.nominal.formula,
+            measures="y",
+            states=self.plant.state_dimension,
+            measurements=len(self.plant.C),
+            inputs=self.plant.input_dimension,
+            fields=[
+                MEMORY_FIELD,
+                f"double nominal[{self.start.nominal.x.size}];",
+                f"double estimate[{name.upper()}_STATES];",
+            ],
+            code=self.nominal.c_policy() + code,
+        )
+
+
+def saved_loop(sections: Sections, relation: SimulationRelation) -> RefinedLoop:
+    """The loop in a file, if its relation holds."""
+    if not (verdict := relation.verify()):
+        raise CertificationError(f"relation {verdict}")
+    return RefinedLoop(read_state_feedback(sections), relation, sections["run"]["start"])

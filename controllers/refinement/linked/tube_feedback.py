@@ -1,0 +1,97 @@
+"""The controller that keeps a nonlinear plant in a tube about its nominal model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from controllers.files.c_source import CSource, constants, filled
+from controllers.files.graphs import graph_code
+from controllers.files.portable import Sections, reads
+from controllers.files.records import record, restore
+from relations import TubeRelation
+from relations.nonlinear.jacobian_set import JacobianSet
+from relations.nonlinear.tube_error import Setting, TubeError
+from transys.support.validation import Array, instance
+
+from .model_follower import ModelFollower, saved_loop
+from .refined_loop import RefinedLoop
+
+_SETTING = "plant", "substeps", "region", "limits", "estimate", "rounding", "unit"
+_JACOBIANS = "centre", "directions", "rest", "scale", "splits"
+
+
+class TubeFeedback(ModelFollower):
+    """The nominal closed loop, the nonlinear observer and the interface, as one controller.
+
+    The nominal state is rounded to a fine lattice at each step, as far as both the relation and
+    the nominal game allow for. Otherwise two machines whose sines differ in the last place would
+    part ways on an unstable plant. Inputs are clipped, which changes none while the tube holds.
+    """
+
+    relation: TubeRelation
+
+    def __init__(self, loop: RefinedLoop) -> None:
+        relation = instance("relation", loop.relation, TubeRelation)
+        super().__init__(loop, relation.plant, relation.plant.noise, relation.estimate)
+        assert loop.model.abstraction is not None
+        self.limits = relation.error.setting.limits
+        self.lattice = np.minimum(
+            relation.error.setting.rounding, loop.model.abstraction.disturbance
+        )
+
+    def next_nominal(self, x: Array, planned: Array) -> Array:
+        moved, rounds = self.relation.model.dynamics(x, planned), self.lattice > 0
+        moved[rounds] = np.floor(moved[rounds] / self.lattice[rounds] + 0.5) * self.lattice[rounds]
+        return moved
+
+    def applied(self, u: Array) -> Array:
+        return np.clip(u, self.limits.lower, self.limits.upper)
+
+    def sections(self) -> Sections:
+        relation, setting = self.relation, self.relation.error.setting
+        saved = {field: record(getattr(setting, field)) for field in _SETTING}
+        saved["jacobians"] = {
+            field: record(getattr(setting.jacobians, field)) for field in _JACOBIANS
+        }
+        saved |= {
+            field: getattr(relation, field) for field in ("K", "L", "Q", "weights", "epsilon")
+        }
+        return {"tube": saved} | self.shared_sections()
+
+    def c_source(self, name: str) -> CSource:
+        relation, source = self.relation, self.plant.source
+        code = "#include <math.h>\n\n" + constants(
+            PLANT_C=self.plant.C,
+            GAIN_K=relation.K,
+            GAIN_L=relation.L,
+            START=relation.estimate,
+            LATTICE=self.lattice,
+            LEAST=self.limits.lower,
+            MOST=self.limits.upper,
+        )
+        if source.duration is None:
+            code += graph_code(source.graph, "moved")
+        else:
+            steps = {"duration": source.duration.hex(), "substeps": relation.model.substeps}
+            code += graph_code(source.graph, "slope") + filled(
+                __package__, "runge_kutta.c", name, **steps
+            )
+        code += filled("controllers.files", "plus_row.c", name)
+        code += filled(__package__, "tube_feedback.c", name)
+        return self.c_file(name, code)._replace(library="calls to math.h alone (link with -lm)")
+
+    def __repr__(self) -> str:
+        return f"<TubeFeedback for {self.nominal.formula!r}, through {self.relation!r}>"
+
+
+@reads("controller", "tube", "run")
+def read_tube_feedback(sections: Sections) -> TubeFeedback:
+    """The controller in a file, at the step at which it was saved."""
+    saved = sections["tube"]
+    jacobians = JacobianSet(**saved["jacobians"])
+    setting = Setting(jacobians=jacobians, **{field: restore(saved[field]) for field in _SETTING})
+    error = TubeError(setting, saved["K"], saved["L"])
+    relation = TubeRelation(error, saved["Q"], saved["weights"], saved["epsilon"])
+    controller = TubeFeedback(saved_loop(sections, relation))
+    controller.go_on_from(sections["run"])
+    return controller
