@@ -1,4 +1,4 @@
-"""Worked problems. Each module has ``solve()``, and runs with ``python -m``."""
+"""Worked problems. Each module has ``solve()`` or ``problem()``, and runs with ``python -m``."""
 
 from controllers import Design
 

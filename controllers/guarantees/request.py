@@ -138,7 +138,7 @@ def _limits(inputs: Box | Grid, count: int) -> Box:
         )
     if inputs.dimension != count:
         raise ValueError(
-            f"inputs must have {count} axes, one for each input, got {inputs.dimension}"
+            f"inputs must have {count} axes, one for each column of B, got {inputs.dimension}"
         )
     if isinstance(inputs, Grid) and inputs.periodic:
         raise ValueError(f"inputs must have {count} axes, none of them periodic")

@@ -7,20 +7,41 @@ from nbclient import NotebookClient
 EXPECTED = {
     "smart_building": (3, ["proved: the plant stays within 2.118", "no promise is contradicted"]),
     "new_system": (
-        2,
-        ["failed the growth bound", "failed the transition", "sampled only: no viol"],
+        3,
+        [
+            "proved: each cell's successors",
+            "failed the growth bound",
+            "failed the transition",
+            "sampled only: no viol",
+            "sampled only: the nominal model meets",
+        ],
     ),
+    "control_to_c": (1, ["z meets the whole formula", "no promise is contra", "int drive_step("]),
     "patrol": (2, ["Guaranteed with certainty", "steps in the wall: 0", "int patrol_step("]),
 }
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_notebooks_run_and_show_their_results(name, tmp_path):
+def stored(name):
     text = (resources.files("case_studies") / f"{name}.ipynb").read_text("utf-8")
-    notebook = nbformat.reads(text, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    return nbformat.reads(text, as_version=4)
+
+
+def assert_shows_its_results(name, notebook):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = "".join(o.get("text", "") + o.get("data", {}).get("text/plain", "") for o in outputs)
     pictures, phrases = EXPECTED[name]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= pictures
     assert [phrase for phrase in phrases if phrase not in shown] == []
+    assert "inputs: False" not in shown
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_notebooks_can_be_read_without_being_run(name):
+    assert_shows_its_results(name, stored(name))
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_notebooks_run_and_show_their_results(name, tmp_path):
+    notebook = stored(name)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert_shows_its_results(name, notebook)

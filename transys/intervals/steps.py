@@ -123,14 +123,16 @@ class Field:
     def substep(self, g: Vector, w: Vector, gap: Vector) -> tuple[Vector, Vector, Vector]:
         """For two solutions that start in the balls x, at most ``gap`` apart, of which one is
         pushed by w: B, their slopes, and how far apart they are after one substep.
-        Nothing is proved unless the slopes are finite."""
+
+        Nothing is proved unless the slopes are finite.
+        """
         B, slopes = self._picard(g, self.x, _about(w))
         step, push, beyond = self._spreading(g, B, w, gap)
         later = _plus(_times(step, _about(gap)), _about(_plus(push, beyond)))
         return B, slopes, [entry("size") for entry in later]
 
     def _picard(self, g: Vector, box: Vector, w: Vector) -> tuple[Vector, Vector]:
-        """B, and the slopes within it. These are NaN if the test fails, and B then means nothing."""
+        """B, and the slopes within it. These are NaN if the test fails; B then means nothing."""
 
         def swept(slopes: Vector) -> Vector:
             return [x + _SO_FAR * slope for x, slope in zip(box, slopes, strict=True)]

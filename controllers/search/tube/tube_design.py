@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +30,7 @@ from transys.support.validation import Array, matrix
 from transys.support.values import listing
 
 from .jacobian_fit import JacobianFit, Unbounded
-from .tube_search import NoTube, TubeSearch
+from .tube_search import NoGain, NoTube, TubeSearch
 
 _INPUT_WEIGHTS = (1, 8, 1 / 8, 64)  # of the inputs' range against the regions' width
 _SUBSTEPS = 2 ** np.arange(8)
@@ -62,56 +63,61 @@ class TubeDesign:
         self.wanted = _tolerable_tube(request)
 
     def design(self) -> Design:
-        """Raises ``Unrealizable``, with what stood in the way."""
-        obstacles: list[str] = []
+        """Raises ``Unrealizable``, with what stood in the way of the first tube."""
+        obstacles, failed, within = list[str](), list[Array](), ""
         try:
-            if (plan := self._first_plan(obstacles)) is not None:
-                return Design(plan, plan.relation)
-            within = ""
+            search, fit = self._search()
+            for weight, relation in self._tubes(search, fit):
+                margins = np.r_[relation.tube, relation.input_margin]
+                if any((margins >= _SIMILAR * other).all() for other in failed):
+                    continue
+                try:
+                    plan = self._plan(self._widened(relation, search, weight))
+                except Unrealizable as error:
+                    failed.append(margins)
+                    tube, margin = listing(relation.tube), listing(relation.input_margin)
+                    obstacles.append(
+                        f"with a tube of {tube}, and {margin} off each end of the inputs, {error}"
+                    )
+                else:
+                    return Design(plan, plan.relation)
         except OutOfTime:
             within = f" within time_limit={self.clock.seconds:g} s"
+        advice = (
+            "More time" if within else "Wider regions or inputs, a finer grid or better sensors"
+        )
         raise Unrealizable(
             f"{self.request.formula!r} was not solved with certainty{within}; a controller may "
-            f"exist. The limit: {obstacles[0] if obstacles else 'time'}. Wider regions or inputs, "
-            "a finer grid or better sensors may help"
+            f"exist. The limit: {obstacles[0] if obstacles else 'time'}. {advice} may help"
         )
 
-    def _first_plan(self, obstacles: list[str]) -> TubePlan | None:
+    def _search(self) -> tuple[TubeSearch, JacobianFit]:
         self.clock.stage("Jacobians")
         hull = self.request.states.hull()
         try:
             setting, fit = self._setting(hull, self._substeps(hull))
         except Unbounded as error:
             raise NoCertificate(f"no tube was found: {error}") from None
-        search = TubeSearch(setting, self.wanted, self.K, self.L, self.clock.require_time)
-        failed: list[Array] = []
-        for weight in _INPUT_WEIGHTS if self.K is None else _INPUT_WEIGHTS[:1]:
+        return TubeSearch(setting, self.wanted, self.K, self.L, self.clock.require_time), fit
+
+    def _tubes(self, search: TubeSearch, fit: JacobianFit) -> Iterator[tuple[float, TubeRelation]]:
+        """A checked relation for each weight that has one; ``NoCertificate`` if none has."""
+        weights, reasons = _INPUT_WEIGHTS if self.K is None else _INPUT_WEIGHTS[:1], []
+        for weight in weights:
             self.clock.stage("gains")
             try:
                 relation = search.relation(weight)
+            except NoGain as error:  # which no weight changes
+                raise NoCertificate(_no_certificate(error, search.setting, fit)) from None
             except NoTube as error:
-                if not (obstacles or failed):
-                    raise NoCertificate(_no_certificate(error, setting, fit)) from None
-                continue
+                reasons.append(_no_certificate(error, search.setting, fit))
             except CertificationError as error:  # the margins leave no states or no inputs
                 advice = "Less noise, a start that is better known or wider inputs may help"
-                obstacles.append(f"{error}{_variation(fit)}. {advice}")
-                continue
-            margins = np.r_[relation.tube, relation.input_margin]
-            if any((margins >= _SIMILAR * other).all() for other in failed):
-                continue
-            try:
-                return self._plan(self._widened(relation, search, weight))
-            except Unrealizable as error:
-                failed.append(margins)
-                obstacles.insert(  # these say more than those of gains that left no room
-                    len(failed) - 1,
-                    f"with a tube of {listing(relation.tube)}, and "
-                    f"{listing(relation.input_margin)} taken from each end of the inputs, {error}",
-                )
-        if not failed:
-            raise NoCertificate(f"no tube was found that fits: {obstacles[0]}")
-        return None
+                reasons.append(f"no tube was found that fits: {error}{_variation(fit)}. {advice}")
+            else:
+                yield weight, relation
+        if len(reasons) == len(weights):
+            raise NoCertificate(reasons[0])
 
     def _substeps(self, region: Box) -> int:
         """The fewest with which the method's error hardly counts; else those with the least."""

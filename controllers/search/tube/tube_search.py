@@ -22,6 +22,10 @@ class NoTube(Exception):
     """No certificate was found. The message says for which of the errors."""
 
 
+class NoGain(NoTube):
+    """One of the errors has none, even on its own."""
+
+
 class TubeSearch:
     """``wanted`` is, for each state, about the widest tube that the regions can take. ``tick`` is
     called before each solve."""
@@ -60,7 +64,7 @@ class TubeSearch:
         )
         if (best := lmis.best_rate(solve, self.tick, _FIRST_RATE)) is None:
             gain = "no L was found that makes" if self.L is None else "the given L does not make"
-            raise NoTube(f"{gain} the estimate converge at every Jacobian")
+            raise NoGain(f"{gain} the estimate converge at every Jacobian")
         L = best.found * unit[:, None] / y_unit if self.L is None else self.L
         return L, best.Q * np.outer(unit, unit)
 
@@ -80,7 +84,7 @@ class TubeSearch:
         )
         if (best := lmis.best_rate(solve, self.tick, _FIRST_RATE)) is None:
             gain = "no K was found that holds" if self.K is None else "the given K does not hold"
-            raise NoTube(f"{gain} the plant to its nominal model at every Jacobian")
+            raise NoGain(f"{gain} the plant to its nominal model at every Jacobian")
         K = best.found * u_unit[:, None] / unit if self.K is None else self.K
         return K, best.Q * np.outer(unit, unit), best.rate
 
