@@ -61,6 +61,7 @@ class NominalModel(Immutable, TransitionSystem):
         self.start = HybridState(x, None if isinstance(nominal, Enforcer) else 0)
 
     def _require_gridded(self, abstraction: GridAbstraction) -> None:
+        abstraction.require_current()
         system = self.system
         if isinstance(system, GridAbstraction):
             fields = "states", "input_points", "disturbance", "measurement_error"
@@ -176,7 +177,7 @@ def _difference(ours: TransitionSystem, theirs: TransitionSystem) -> str | None:
         names = "A", "B", "H", "offset"
         differing = [n for n in names if not np.array_equal(getattr(ours, n), getattr(theirs, n))]
     elif type(ours) is type(theirs):
-        mine, other = vars(ours), vars(theirs)
+        mine, other = _attributes(ours), _attributes(theirs)
         differing = [n for n in mine | other if not _equal(mine.get(n), other.get(n))]
     else:
         return (
@@ -184,6 +185,11 @@ def _difference(ours: TransitionSystem, theirs: TransitionSystem) -> str | None:
             f"{type(theirs).__name__}"
         )
     return f"{differing[0]} differs" if differing else None
+
+
+def _attributes(system: TransitionSystem) -> dict[str, Any]:
+    slots = (name for kind in type(system).__mro__ for name in getattr(kind, "__slots__", ()))
+    return vars(system) | {name: getattr(system, name, None) for name in slots}
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple, NoReturn
 
 from controllers.files.c_source import CSource
@@ -58,12 +59,12 @@ class RelationFeedback(Portable):
     def nominal_state(self) -> Any:
         """The nominal model's present state; ``None`` if the plant's next state is to decide it."""
         options = [self.model.start.x] if self.state.options is None else self.state.options[0]
-        return options[0] if len(options) == 1 else None
+        return copy.copy(options[0]) if len(options) == 1 else None
 
     @property
     def estimate(self) -> Any:
         """The observer's estimate, before the present measurement."""
-        return self.state.estimate
+        return copy.copy(self.state.estimate)
 
     def reset(self) -> None:
         """Go back to step 0."""

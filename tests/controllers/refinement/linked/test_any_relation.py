@@ -410,3 +410,14 @@ def test_a_chain_of_a_finite_model_that_gets_stuck_fails():
     nominal.strategy = nominal.strategy._replace(actions=np.array([[0, -1]]))
     controller = refine(nominal, FiniteSimulation(model, model, [(0, 0), (1, 1)]))
     assert Chain(controller).verify().condition == "closure"
+
+
+def test_a_model_that_has_changed_since_its_grid_was_built_is_refused():
+    model = Model()
+    nominal = synthesize(GridAbstraction(model, Grid(0.5, 4.5, 0.05), [0, 0.2]), "F G low", LEVELS)
+    relation = Close(model, Tank(), 0.5, Follow())
+    controller = refine(nominal, relation, [2])
+    model.hole = 0.21
+    assert controller.verify().condition == "dynamics"
+    with pytest.raises(ValueError, match="dynamics have changed"):
+        refine(nominal, relation, [2])
