@@ -138,8 +138,8 @@ def _without_a_grid(
     def game() -> Outcome:
         try:
             return GameSearch(request, None, clock).outcome()
-        except ValueError as too_large:
-            return Outcome(None, None, str(too_large), False)
+        except ValueError as unplayable:
+            return Outcome(None, None, str(unplayable), False)
 
     # With few states the game is quick, and its grid fine enough to leave tracking nothing to add.
     game_first = request.plant.state_dimension <= _FEW_STATES and tracking.noise_outweighs()

@@ -33,6 +33,7 @@ _FIRST_HORIZON, _LONGEST_HORIZON = 16, 250
 _GROWTH = 1.5
 _WORTH_MORE_STEPS = 0.2  # the last steps must have gained this share of the risk that is left
 _GOOD_ENOUGH = 0.01
+_FAINT = 0.5  # cells in a standard deviation of the jump
 _MAX_INPUT_AXES = 5
 
 
@@ -50,6 +51,28 @@ def unsuitable(request: Request) -> str | None:
     if look_ahead(request.parsed) > MAX_STEPS:
         return f"the formula's step bounds are past the limit of {MAX_STEPS:,}"
     return None
+
+
+def _is_smooth(system: KalmanEstimate, grid: Grid) -> bool:
+    spreads = system.steps[-1].spreads
+    return bool((spreads >= SMOOTH * grid.step)[spreads > 0].all())
+
+
+def _too_coarse(system: KalmanEstimate, grid: Grid) -> bool:
+    """Whether the opponent's choice within a cell would outweigh the noise, so that tracking does
+    better. With one or two states it costs little to try all the same."""
+    return grid.dimension > 2 and bool((system.steps[-1].spreads < _FAINT * grid.step).all())
+
+
+def _least_in_sight(risks: list[float], grids_left: int) -> float:
+    """A hopeful guess at the risk on the finest grid, from the last two.
+
+    The loss falls in proportion to the cell, so the last gain shows how much is left. And once the
+    risk is small, each finer grid cuts it by less than the one before did.
+    """
+    before, risk = risks[-2:]
+    by_ratio = risk * (risk / before) ** grids_left if before < 0.5 else 0.0
+    return max(risk - 3 * (before - risk), by_ratio)
 
 
 class GameSearch:
@@ -81,33 +104,38 @@ class GameSearch:
         return Outcome(self.best, self.best.relation, limit, self.clock.left <= 0)
 
     def _search(self) -> None:
-        horizons, before = list(self._horizons()), None
+        horizons, allowed = list(self._horizons()), self.request.allowed_risk()
         system = self._filter(horizons[-1])
-        for grid in self._grids(system):
-            if (risk := self._play(system, grid, horizons)) is None:
-                return
-            # The loss falls in proportion to the cell, so the last gain shows how much is left.
-            hopeless = (
-                before is not None and risk - 3 * (before - risk) > self.request.allowed_risk()
+        grids, risks = self._grids(system), list[float]()
+        if self.states is None and _too_coarse(system, grids[-1]):
+            raise ValueError(
+                "the noise of a step is far smaller than any cell that the game can have"
             )
-            if risk <= self.request.allowed_risk() or hopeless:
+        for number, grid in enumerate(grids):
+            if (risk := self._play(system, grid, horizons)) is None or risk <= allowed:
                 return
-            before = risk
+            # The loss drops sharply once the jump is smooth, so no trend holds across that.
+            alike = _is_smooth(system, grid) == _is_smooth(system, grids[-1])
+            risks = [*risks, risk] if alike else []
+            if len(risks) > 1 and _least_in_sight(risks, len(grids) - 1 - number) > allowed:
+                return
 
     def _filter(self, horizon: int) -> KalmanEstimate:
         return KalmanEstimate(self.request.plant, self.request.estimate, horizon, self.span.radius)
 
     def _grids(self, system: KalmanEstimate) -> list[Grid]:
-        """Finer and finer. The first is one on which the jump is smooth, if that comes cheap."""
+        """Finer and finer. If the jump is smooth on some, the others get one cheap try at most."""
         span = sheared_range(system, self.span)
         if self.states is not None:
             return [
                 self.states if span == self.span else Grid(span.lower, span.upper, self.states.step)
             ]
-        sides, spreads = _SIDES[span.dimension], system.steps[-1].spreads
-        grids = [grid_over(span, side, self.faces, self.request.plant.H) for side in sides]
-        smooth = [all((spreads >= SMOOTH * grid.step)[spreads > 0]) for grid in grids[:2]]
-        return grids[smooth.index(True) if any(smooth) else 0 :]
+        H = self.request.plant.H
+        grids = [grid_over(span, side, self.faces, H) for side in _SIDES[span.dimension]]
+        smooth = [grid for grid in grids if _is_smooth(system, grid)]
+        if not smooth:
+            return grids
+        return smooth if smooth[0] in grids[:2] else [grids[0], *smooth]
 
     def _horizons(self) -> Iterator[int]:
         horizon = look_ahead(self.request.parsed)

@@ -17,6 +17,7 @@ from controllers import (
     simulate,
 )
 from controllers.files import archive
+from controllers.search.game import game_search
 from oracles import clipped_runs, finite_truth, random_formula, words_of
 from relations import EstimateRelation
 from relations.testing import check_system, find_violation
@@ -269,3 +270,19 @@ def test_requests_that_the_game_cannot_serve(options, message):
     problem = {"plant": LTISystem(1, 1, F=1), "formula": "F goal", "regions": GOAL, "initial": 0}
     with pytest.raises(ValueError, match=message):
         design(**problem | {"states": Grid(-9, 9, 0.1), "inputs": Box(-1, 1)} | options)
+
+
+def test_the_search_goes_on_to_a_grid_on_which_the_jump_is_smooth(monkeypatch):
+    """On coarser ones the bound is near 0, and shows no trend."""
+    monkeypatch.setitem(game_search._SIDES, 2, (12, 14, 16, 100))
+    plant = LTISystem(0.9 * np.eye(2), 0.7 * np.eye(2), F=np.eye(2))
+    arguments = {"inputs": Box([-1, -1], [1, 1]), "initial": [-4, -4], "confidence": 0.9}
+    result = design(plant, "F[0:30] a", {"a": Box([3, -2], [9, 2])}, **arguments)
+    assert result.guarantee.probability >= 0.9 and result.validate(1000)
+
+
+def test_no_game_is_played_on_cells_far_wider_than_the_noise(monkeypatch):
+    monkeypatch.setattr(game_search.GameSearch, "_play", lambda *_: pytest.fail("it was played"))
+    with pytest.raises(Unrealizable) as refusal:
+        design(**published.PROBLEMS["uav"]() | {"confidence": 0.975})
+    assert 0.96 <= refusal.value.best_confidence < 0.975
