@@ -414,7 +414,9 @@ def test_a_chain_of_a_finite_model_that_gets_stuck_fails():
 
 def test_a_model_that_has_changed_since_its_grid_was_built_is_refused():
     model = Model()
-    nominal = synthesize(GridAbstraction(model, Grid(0.5, 4.5, 0.05), [0, 0.2]), "F G low", LEVELS)
+    nominal = synthesize(
+        GridAbstraction(model, Grid(0.5, 4.5, 0.05), Grid(0, 0.8, 0.05)), "F G low", LEVELS
+    )
     relation = Close(model, Tank(), 0.5, Follow())
     controller = refine(nominal, relation, [2])
     model.hole = 0.21
