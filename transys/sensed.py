@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .geometry.grid import Grid
-from .geometry.sets import Box
+from .geometry.sets import Box, bounded_box
 from .intervals.enclosures import MAX_SUBSTEPS, Dynamics
 from .intervals.runge_kutta import runge_kutta
 from .nonlinear import DiscreteMap
@@ -67,10 +67,8 @@ class SensedPlant(Value):
         self.C = matrix("sensors", C, columns=n)
         self.H = self.F = frozen(np.eye(n))
         self.E = frozen(np.eye(len(self.C)))
-        for name, box, size in ("initial", initial, n), ("noise", noise, n + len(self.C)):
-            if instance(name, box, Box).dimension != size or not box.bounded:
-                raise ValueError(f"{name} must be a bounded Box with {size} axes, got {box!r}")
-        self.initial, self.noise = initial, noise
+        self.initial = bounded_box("initial", initial, n)
+        self.noise = bounded_box("noise", noise, n + len(self.C))
 
     def under_noise(self, x: Array, u: Array, w: Array) -> Array:
         """The next state, for arrays with one run in each row. This is for simulation: an ODE's w

@@ -33,9 +33,8 @@ def locate_code(grid: Grid) -> str:
 
 def policy_code(strategy: Strategy, grid: Grid, inputs: Array) -> str:
     """The tables and the function. Only the rows of ``inputs`` that are used are written."""
-    used = np.zeros(len(inputs) + 1, bool)  # the last stands for "no move"
-    used[strategy.actions] = True
-    used[0], used[-1] = True, False  # C has no empty arrays
+    used = np.append(strategy.used_actions(len(inputs)), False)  # the last stands for "no move"
+    used[0] = True  # C has no empty arrays
     numbers = np.where(used, np.cumsum(used), 0).astype(np.min_scalar_type(used.size))
     tables = lookups(
         choice=numbers[strategy.actions],

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from controllers.automata.automaton import ACCEPT, REJECT
 from transys.support.validation import Indices, Mask, integer
 
@@ -25,6 +27,12 @@ class Strategy(NamedTuple):
     def winning(self) -> Mask:
         """The cells that win at the start of a run."""
         return (self.actions[0] >= 0) | (self.steps[0] >= 0)
+
+    def used_actions(self, count: int) -> Mask:
+        """Which of that many actions some move takes."""
+        used = np.zeros(count + 1, bool)  # the last stands for "no move"
+        used[self.actions] = True
+        return used[:-1]
 
     def require_consistent(self, cells: int, actions: int) -> None:
         """Refuse tables of the wrong shape, or that point outside each other."""

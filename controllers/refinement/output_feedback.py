@@ -107,6 +107,23 @@ class OutputFeedback(SensorFeedback):
         )
 
 
+def differing_matrices(first: LTISystem, second: LTISystem) -> list[str]:
+    """Those in which two noiseless models differ."""
+    names = "A", "B", "H", "offset"
+    return [
+        name for name in names if not np.array_equal(getattr(first, name), getattr(second, name))
+    ]
+
+
+def saved_state(
+    run: dict[str, Any], nominal: StateFeedback, start: ControllerState
+) -> ControllerState:
+    """The point that a saved run has reached, if it has the sizes of ``start``."""
+    x = vector("nominal", run["nominal"], np.size(start.nominal.x))
+    position = HybridState(x, nominal.strategy.checked_memory(run["memory"]))
+    return ControllerState(position, vector("estimate", run["estimate"], np.size(start.estimate)))
+
+
 def output_feedback(nominal: StateFeedback, relation: QuadraticRelation) -> OutputFeedback:
     """The controller, if its parts fit and the certificate holds; see ``refine``."""
     instance("nominal", nominal, StateFeedback)
@@ -116,9 +133,8 @@ def output_feedback(nominal: StateFeedback, relation: QuadraticRelation) -> Outp
         abstraction.system, LTISystem
     ):
         raise ValueError("nominal must be synthesised on a GridAbstraction of an LTISystem")
-    for name in ("A", "B", "H", "offset"):
-        if not np.array_equal(getattr(abstraction.system, name), getattr(relation.plant, name)):
-            raise ValueError(f"nominal and relation are for different plants: {name} differs")
+    if differing := differing_matrices(abstraction.system, relation.plant):
+        raise ValueError(f"nominal and relation are for different plants: {differing[0]} differs")
     if not (verdict := relation.verify()):
         raise CertificationError(f"relation {verdict}; get one from certify")
     return OutputFeedback(nominal, relation)
@@ -130,8 +146,5 @@ def read_output_feedback(sections: Sections) -> OutputFeedback:
     nominal = read_state_feedback(sections)
     arguments = {name: restore(value) for name, value in sections["relation"].items()}
     controller = output_feedback(nominal, QuadraticRelation(**arguments))
-    run, n = sections["run"], controller.plant.state_dimension
-    memory = nominal.strategy.checked_memory(run["memory"])
-    position = HybridState(vector("nominal", run["nominal"], n), memory)
-    controller.state = ControllerState(position, vector("estimate", run["estimate"], n))
+    controller.state = saved_state(sections["run"], nominal, controller.start)
     return controller

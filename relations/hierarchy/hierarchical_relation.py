@@ -14,9 +14,10 @@ from relations.bounded import RestrictedModel, UnderBoundedNoise
 from relations.interfaces import Interface, continuous_part
 from relations.linear.deviation import DeviationBound
 from relations.linear.ellipsoids import (
-    are_weights,
+    check_weights,
     half_widths,
     holds_error,
+    imprecise,
     is_within_ball,
     longest_axis,
     moved,
@@ -186,12 +187,9 @@ class HierarchicalRelation(Immutable, SimulationRelation):
         if isinstance(error.uncertainty, Gaussian) and not positive_semidefinite(Q):
             return violation("initial", "Q is not positive semidefinite", Q)
         if not self._meets_epsilon():
-            needed = self._precision(self.Q)
-            detail = f"Q gives the precision {needed!r}, which is more than {self.epsilon!r}"
-            return Verdict.failure("output", detail, {"epsilon": needed})
-        if not are_weights(self.weights):
-            detail = "the weights must be positive, with inverses that add up to at most 1"
-            return Verdict.failure("transition", detail, {"weights": self.weights})
+            return imprecise(self._precision(self.Q), self.epsilon)
+        if not (verdict := check_weights(self.weights)):
+            return verdict
         A, G, _, _ = map(exact, error.matrices(rational))
         slack = Q - moved(Q, A, self.weights) - pushed(error.pushes(rational), self.weights)
         if error.white:

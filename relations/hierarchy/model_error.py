@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 from relations.linear.error_system import ErrorMatrices, ErrorSystem
 from transys import Box, Gaussian, LTISystem
 from transys.geometry.distributions import Start
+from transys.geometry.sets import bounded_box
 from transys.support.validation import Array, instance, matrix, vector
 from transys.support.values import Immutable
 
@@ -80,12 +81,17 @@ class ModelError(Immutable):
         self.L = None if L is None else matrix("L", L, n, len(plant.C))
         if L is None and not measures_its_state(plant):
             raise ValueError("plant's sensors do not give its state exactly, so it needs an L")
-        self.states, self.inputs = bounds("states", states, order), bounds("inputs", inputs, drives)
+        self.states, self.inputs = (
+            bounded_box("states", states, order),
+            bounded_box("inputs", inputs, drives),
+        )
         if not (isinstance(uncertainty, Gaussian) and uncertainty.dimension == n and noise is None):
-            bounds("uncertainty", uncertainty, n)
+            bounded_box("uncertainty", uncertainty, n)
         self.uncertainty = uncertainty
         self.noise = (
-            None if noise is None else bounds("noise", noise, plant.F.shape[1] + plant.E.shape[1])
+            None
+            if noise is None
+            else bounded_box("noise", noise, plant.F.shape[1] + plant.E.shape[1])
         )
         self.white = noise is None and plant.noisy
         self.stochastic = self.white or isinstance(uncertainty, Gaussian)
@@ -134,15 +140,15 @@ class ModelError(Immutable):
             mean = convert(start.mean)
             moment[-n:, -n:] = convert(start.covariance) + np.outer(mean, mean)
         else:
-            reach = magnitude(start)
+            reach = start.magnitude
             moment[-n:, -n:] = convert(np.diag(reach)) ** 2 * int(np.count_nonzero(reach))
         return moment
 
     def model_reach(self, convert: Convert = np.asarray) -> Any:
         """A bound on |xi|, in ``states`` and one step after."""
-        model, now = self.model, convert(magnitude(self.states))
+        model, now = self.model, convert(self.states.magnitude)
         F, G, f = (convert(abs(part)) for part in (model.A, model.B, model.offset))
-        return np.maximum(now, F @ now + G @ convert(magnitude(self.inputs)) + f)
+        return np.maximum(now, F @ now + G @ convert(self.inputs.magnitude) + f)
 
     def output_mismatch(self, convert: Convert = np.asarray) -> Any:
         """For each output, a bound on |H x_bar - Hm xi|."""
@@ -175,15 +181,3 @@ def checked_model(plant: LTISystem, model: LTISystem) -> LTISystem:
         if not system.input_dimension:
             raise ValueError(f"{name} has no input")
     return model.replace(F=None, E=None, initial=None)
-
-
-def bounds(name: str, box: Any, dimension: int) -> Box:
-    """``box``, if it is a bounded one with that many axes."""
-    if instance(name, box, Box).dimension != dimension or not box.bounded:
-        raise ValueError(f"{name} must be a bounded Box with {dimension} axes, got {box!r}")
-    return box
-
-
-def magnitude(box: Box) -> Array:
-    """The greatest size along each axis."""
-    return np.maximum(abs(box.lower), abs(box.upper))

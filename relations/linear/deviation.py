@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from transys import Box, Gaussian, LTISystem
 from transys.geometry.distributions import Start
-from transys.geometry.sets import corners
-from transys.support.validation import Array, frozen, radius, real_array
+from transys.geometry.sets import box_about_zero, corners
+from transys.support.validation import Array, frozen, real_array
 from transys.support.values import Immutable, Summarised
 
 from .error_system import ErrorSystem
@@ -80,7 +80,7 @@ def noise_box(error: ErrorSystem, process: Any, sensor: Any) -> Box | None:
         if given is None and gain.any():
             raise ValueError(f"{name} must be bounded too, because {letter} is not zero")
         if not isinstance(given, Box):
-            given = Box(-radius(name, given, size), radius(name, given, size))
+            given = box_about_zero(name, given, size)
         if given.dimension != size or not given.bounded:
             raise ValueError(f"{name} must be bounded, with an axis for each column of {letter}")
         if not gain.any() and (given.lower.any() or given.upper.any()):

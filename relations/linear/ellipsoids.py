@@ -16,15 +16,25 @@ from typing import Any
 import numpy as np
 from flint import fmpq_mat
 
+from relations.verdict import Verdict
 from transys import RandomVector
 from transys.support.validation import Array
 
 from .exact import exact, positive_semidefinite, rational, root_above, rounded, trace
 
 
-def are_weights(weights: Array) -> bool:
-    """Whether they are positive, with inverses that add up to at most 1."""
-    return bool((weights > 0).all() and sum(1 / weight for weight in rational(weights)) <= 1)
+def check_weights(weights: Array) -> Verdict:
+    """Whether the lemma holds for these weights."""
+    demand = "positive, with inverses that add up to at most 1"
+    if (weights > 0).all() and sum(1 / weight for weight in rational(weights)) <= 1:
+        return Verdict.proof(f"the weights are {demand}")
+    return Verdict.failure("transition", f"the weights must be {demand}", {"weights": weights})
+
+
+def imprecise(needed: float, epsilon: float) -> Verdict:
+    """The failure of a Q that gives less precision than is claimed."""
+    detail = f"Q gives the precision {needed!r}, which is more than epsilon = {epsilon!r}"
+    return Verdict.failure("output", detail, {"epsilon": needed})
 
 
 def pushed(pushes: Any, weights: Array) -> fmpq_mat:

@@ -10,7 +10,7 @@ from transys.geometry.sets import corners
 from transys.support.validation import Array
 from transys.support.values import at_most, listing
 
-from .ellipsoids import longest_axis
+from .ellipsoids import imprecise, longest_axis
 from .error_system import ErrorSystem
 from .exact import exact, positive_semidefinite, rational, root_above, trace, violation
 
@@ -62,9 +62,7 @@ class ExactConditions:
         if not positive_semidefinite(bound):
             return violation("initial", "Q is not positive semidefinite", bound)
         if trace(self.C * bound * self.C.transpose()) > rational(epsilon) ** 2:
-            needed = self.epsilon(Q)
-            detail = f"Q gives the precision {needed!r}, which is more than epsilon = {epsilon!r}"
-            return Verdict.failure("output", detail, {"epsilon": needed})
+            return imprecise(self.epsilon(Q), epsilon)
         slack = bound - self.A * bound * self.A.transpose() - self.G * self.G.transpose()
         if not positive_semidefinite(slack):
             return violation("transition", "Q is not invariant: A Q A' + G G' exceeds it", slack)

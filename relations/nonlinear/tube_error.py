@@ -24,7 +24,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transys import Box
-from transys.geometry.sets import corners
+from transys.geometry.sets import bounded_box, corners
 from transys.intervals.runge_kutta import step_error
 from transys.sensed import NonlinearObserver, SensedPlant, TracedMap
 from transys.support.validation import Array, instance, matrix, radius, vector
@@ -68,10 +68,10 @@ class Setting(Immutable):
         n, m = plant.state_dimension, plant.input_dimension
         require_few_states(n)
         self.model, self.substeps = TracedMap(plant.source, substeps), substeps
-        for name, box, size in ("region", region, n), ("limits", limits, m):
-            if instance(name, box, Box).dimension != size or not box.bounded:
-                raise ValueError(f"{name} must be a bounded Box with {size} axes, got {box!r}")
-        self.region, self.limits = region, limits
+        self.region, self.limits = (
+            bounded_box("region", region, n),
+            bounded_box("limits", limits, m),
+        )
         self.jacobians = instance("jacobians", jacobians, JacobianSet)
         matrix("the Jacobians' centre", jacobians.centre, n, n + m)
         self.estimate, self.rounding = (
@@ -81,9 +81,7 @@ class Setting(Immutable):
         self.unit = radius("unit", unit, n)
         if not self.unit.all():
             raise ValueError("unit must be positive")
-        self.process_noise, self.sensor_noise = np.split(
-            np.maximum(abs(plant.noise.lower), abs(plant.noise.upper)), [n]
-        )
+        self.process_noise, self.sensor_noise = np.split(plant.noise.magnitude, [n])
 
     @cached_property
     def step_noise(self) -> Array:

@@ -13,9 +13,10 @@ from relations.bounded import RestrictedModel, UnderBoundedNoise
 from relations.interfaces import SensorBasedInterface, continuous_part
 from relations.linear.deviation import DeviationBound
 from relations.linear.ellipsoids import (
-    are_weights,
+    check_weights,
     half_widths,
     holds_error,
+    imprecise,
     is_within_ball,
     longest_axis,
     moved,
@@ -129,17 +130,14 @@ class TubeRelation(Immutable, SimulationRelation):
 
     def _check_output(self) -> Verdict:
         if not is_within_ball(self._spread(), rational(self.epsilon)):
-            needed = longest_axis(self._spread())
-            detail = f"Q gives the precision {needed!r}, which is more than {self.epsilon!r}"
-            return Verdict.failure("output", detail, {"epsilon": needed})
+            return imprecise(longest_axis(self._spread()), self.epsilon)
         return Verdict.proof("", "the controller's round-off is negligible")
 
     def _check_step(self) -> Verdict:
         """A Q A' is convex in A, so the vertices stand for their hull."""
         error, Q = self.error, exact(self.Q)
-        if not are_weights(self.weights):
-            detail = "the weights must be positive, with inverses that add up to at most 1"
-            return Verdict.failure("transition", detail, {"weights": self.weights})
+        if not (verdict := check_weights(self.weights)):
+            return verdict
         if not np.isfinite(error.setting.step_noise).all():
             return Verdict.failure("transition", "the ODE's step has no bound in the region", None)
         room = Q - pushed(error.pushes(self.sizes, rational), self.weights)

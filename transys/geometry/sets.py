@@ -21,6 +21,7 @@ from transys.support.validation import (
     is_coarse,
     matrix,
     nearest_float,
+    radius,
     real_array,
     vector,
 )
@@ -124,6 +125,11 @@ class Box(Value, Region):
     def radius(self) -> Array:
         """Half the width along each axis."""
         return (self.upper - self.lower) / 2
+
+    @property
+    def magnitude(self) -> Array:
+        """The greatest size along each axis."""
+        return np.maximum(abs(self.lower), abs(self.upper))
 
     def holds(self, other: Box) -> bool:
         """Whether all of the other box is in this one."""
@@ -256,6 +262,19 @@ class Union(Value, Region):
 
     def __repr__(self) -> str:
         return f"Union({', '.join(map(repr, self.parts))})"
+
+
+def bounded_box(name: str, box: Any, dimension: int) -> Box:
+    """``box``, if it is a bounded one with that many axes."""
+    if instance(name, box, Box).dimension != dimension or not box.bounded:
+        raise ValueError(f"{name} must be a bounded Box with {dimension} axes, got {box!r}")
+    return box
+
+
+def box_about_zero(name: str, half_widths: Any, dimension: int) -> Box:
+    """The box with these half-widths; ``None`` is the point 0."""
+    reach = radius(name, half_widths, dimension)
+    return Box(0.0 - reach, reach)
 
 
 def parts_of(region: Region) -> tuple[Region, ...]:

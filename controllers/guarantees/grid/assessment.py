@@ -8,7 +8,7 @@ stored design.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -170,16 +170,19 @@ def certain_terms(risks: CellRisks) -> tuple[list[Formula], dict[str, Mask]]:
     return renamed, masks
 
 
-def _check_others(risks: CellRisks, nominal: StateFeedback) -> None:
-    """The nominal controller must enforce the certain terms, over their cells or fewer."""
-    if not risks.problem.others:
-        return
-    terms, masks = certain_terms(risks)
-    demanded = set(conjuncts(parse(nominal.formula, nominal.regions)))
+def demands(nominal: StateFeedback, terms: Iterable[Formula], masks: Mapping[str, Mask]) -> bool:
+    """Whether the nominal formula has each of the terms, over these cells or fewer."""
     within = all(
         isinstance(cells := nominal.regions.get(name), CellSet) and not (cells.inside & ~mask).any()
         for name, mask in masks.items()
     )
-    if not (within and demanded >= set(terms) and nominal.verify()):
+    return within and set(terms) <= set(conjuncts(parse(nominal.formula, nominal.regions)))
+
+
+def _check_others(risks: CellRisks, nominal: StateFeedback) -> None:
+    """The nominal controller must enforce the certain terms, over their cells or fewer."""
+    if not risks.problem.others:
+        return
+    if not (demands(nominal, *certain_terms(risks)) and nominal.verify()):
         listed = ", ".join(map(str, risks.problem.others))
         raise Shortfall(f"the nominal controller does not enforce '{listed}' with enough margin")

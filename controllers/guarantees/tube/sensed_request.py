@@ -13,10 +13,11 @@ from relations.nonlinear.tube_error import require_few_states
 from transys import Box, Gaussian, Grid
 from transys.abstraction.grid_abstraction import checked_inputs
 from transys.geometry.distributions import Start, as_start
+from transys.geometry.sets import bounded_box, box_about_zero
 from transys.intervals.enclosures import Dynamics
 from transys.nonlinear import NonlinearSystem
 from transys.sensed import SensedPlant
-from transys.support.validation import Array, instance, integer, matrix, radius, vector
+from transys.support.validation import Array, instance, integer, matrix, vector
 
 
 class SensedRequest(Requirement):
@@ -92,11 +93,8 @@ def sensed_plant(
 
 
 def _sides(name: str, noise: Any, size: int) -> list[Array]:
-    if not isinstance(noise, Box):
-        return [0.0 - radius(name, noise, size), radius(name, noise, size)]
-    if noise.dimension != size or not noise.bounded:
-        raise ValueError(f"{name} must be bounded, with {size} axes")
-    return [noise.lower, noise.upper]
+    box = noise if isinstance(noise, Box) else box_about_zero(name, noise, size)
+    return [bounded_box(name, box, size).lower, box.upper]
 
 
 def _traced(system: NonlinearSystem, states: Grid, limits: Box) -> Dynamics:

@@ -19,6 +19,7 @@ from controllers.files.portable import Sections, reads
 from controllers.files.records import restore
 from controllers.games.state_feedback import StateFeedback
 from controllers.guarantees.design import Design
+from controllers.guarantees.grid.assessment import demands
 from controllers.guarantees.grid.visited_cells import VisitedCells
 from controllers.guarantees.plan import Plan, RunPromise, StepPromise
 from controllers.logic.formula import Formula, delayed, until
@@ -185,13 +186,8 @@ class TubePlan(Plan[SensedRequest]):
 def _enforces(request: SensedRequest, nominal: StateFeedback, tube: Array) -> bool:
     """The nominal formula must have each narrowed term, over the narrowed cells or fewer."""
     formula, regions = narrowed(request, instance("states", nominal.states, Grid), tube)
-    within = all(
-        isinstance(cells := nominal.regions.get(name), CellSet)
-        and not (cells.inside & ~sure.inside).any()
-        for name, sure in regions.items()
-    )
-    needed = set(conjuncts(parse(str(formula), regions)))
-    return within and needed <= set(conjuncts(parse(nominal.formula, nominal.regions)))
+    masks = {name: cells.inside for name, cells in regions.items()}
+    return demands(nominal, conjuncts(parse(str(formula), regions)), masks)
 
 
 def _within(window: Window, kept: Any, step: int, z: Array) -> Mask:

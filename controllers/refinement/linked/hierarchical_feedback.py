@@ -7,6 +7,7 @@ import numpy as np
 from controllers.files.c_source import CSource, constants, filled, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
+from controllers.refinement.output_feedback import saved_state
 from relations import HierarchicalRelation
 from relations.hierarchy.model_error import Lift, ModelError
 from transys.support.validation import Array, instance
@@ -81,5 +82,5 @@ def _read_hierarchical_feedback(sections: Sections) -> HierarchicalFeedback:
     error = ModelError(lift=Lift(**saved["lift"]), **{f: restore(saved[f]) for f in _FIELDS})
     relation = HierarchicalRelation(error, saved["Q"], saved["weights"], saved["epsilon"])
     controller = HierarchicalFeedback(saved_loop(sections, relation))
-    controller.go_on_from(sections["run"])
+    controller.state = saved_state(sections["run"], controller.nominal, controller.start)
     return controller

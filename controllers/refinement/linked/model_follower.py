@@ -5,8 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import Any
 
-import numpy as np
-
 from controllers.files.c_source import CSource
 from controllers.files.portable import Sections
 from controllers.games.policy_source import MEMORY_FIELD
@@ -15,7 +13,7 @@ from controllers.refinement.output_feedback import ControllerState
 from controllers.refinement.sensor_feedback import SensorFeedback
 from relations import SimulationRelation, Verdict
 from transys import CertificationError, HybridState
-from transys.support.validation import Array, vector
+from transys.support.validation import Array
 
 from .refined_loop import RefinedLoop
 
@@ -71,13 +69,6 @@ class ModelFollower(SensorFeedback):
         (nominal, memory), estimate = self.state
         run = {"start": self.start.nominal.x, "nominal": nominal, "memory": memory}
         return {"run": run | {"estimate": estimate}} | self.nominal.sections()
-
-    def go_on_from(self, run: dict[str, Any]) -> None:
-        """Take up a saved run."""
-        x = vector("nominal", run["nominal"], self.start.nominal.x.size)
-        position = HybridState(x, self.nominal.strategy.checked_memory(run["memory"]))
-        estimate = vector("estimate", run["estimate"], np.size(self.start.estimate))
-        self.state = ControllerState(position, estimate)
 
     def c_file(self, name: str, code: str) -> CSource:
         """The source, given what follows the nominal policy."""

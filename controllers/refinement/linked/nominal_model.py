@@ -5,10 +5,9 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-import numpy as np
-
 from controllers.games.enforcement import Enforcer
 from controllers.games.state_feedback import StateFeedback
+from controllers.refinement.output_feedback import differing_matrices
 from relations import FeedbackRefinement, Verdict
 from relations.bounded import RestrictedModel
 from transys import (
@@ -174,8 +173,7 @@ def _difference(ours: TransitionSystem, theirs: TransitionSystem) -> str | None:
     if ours is theirs or ours == theirs:
         return None
     if isinstance(ours, LTISystem) and isinstance(theirs, LTISystem):
-        names = "A", "B", "H", "offset"
-        differing = [n for n in names if not np.array_equal(getattr(ours, n), getattr(theirs, n))]
+        differing = differing_matrices(ours, theirs)
     elif type(ours) is type(theirs):
         mine, other = _attributes(ours), _attributes(theirs)
         differing = [n for n in mine | other if not _equal(mine.get(n), other.get(n))]
@@ -223,7 +221,7 @@ def _require_within(
     nominal: StateFeedback, abstraction: GridAbstraction, model: RestrictedModel
 ) -> None:
     """Every cell, and every input that the strategy uses, must be within the model's bounds."""
-    cells, actions = abstraction.states.hull(), nominal.strategy.actions
+    cells = abstraction.states.hull()
     if cells.dimension != model.states.dimension:
         raise ValueError("nominal and relation are for models of different orders")
     if not model.states.holds(cells):
@@ -231,9 +229,7 @@ def _require_within(
             f"the cells of nominal reach over {cells!r}, but the relation holds only for states in "
             f"{model.states!r}"
         )
-    used = np.zeros(len(abstraction.inputs) + 1, bool)  # the last stands for "no move"
-    used[actions] = True
-    inputs = abstraction.input_points[used[:-1]]
+    inputs = abstraction.input_points[nominal.strategy.used_actions(len(abstraction.inputs))]
     if inputs.shape[1] != model.inputs.dimension:
         raise ValueError("nominal and relation are for models with different numbers of inputs")
     if (outside := inputs[~model.inputs.contains(inputs)]).size:

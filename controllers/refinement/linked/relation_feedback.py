@@ -34,6 +34,8 @@ class RelationFeedback(Portable):
     def __init__(self, loop: RefinedLoop) -> None:
         self.closed_loop, self.relation, self.model = loop, loop.relation, loop.model
         self.nominal, self.observer = loop.model.nominal, _observer_of(loop.links[-1])
+        starts = loop.relation.concrete.initial_states()
+        self._state_size = starts.dimension if isinstance(starts, Box) else None
         self.start = FollowerState(loop.model.start.q, None, None)
         if self.observer is not None:
             first = self._unobserved_start()
@@ -94,8 +96,7 @@ class RelationFeedback(Portable):
         return u, FollowerState(memory, loop.outcomes(states, actions), estimate)
 
     def _checked_state(self, x: Any) -> Any:
-        space = self.relation.concrete.initial_states()
-        return vector("the state", x, space.dimension) if isinstance(space, Box) else x
+        return x if self._state_size is None else vector("the state", x, self._state_size)
 
     def _related_to(self, state: FollowerState, x: Any) -> tuple[Any, ...]:
         loop = self.closed_loop

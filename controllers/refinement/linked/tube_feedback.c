@@ -8,7 +8,7 @@ void ${name}_reset(${name}_state *state)
 int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
     ${name}_state next = *state;
-    double apart[STATES], missed[MEASUREMENTS], u[INPUTS];
+    double gap[STATES], surprise[MEASUREMENTS], u[INPUTS];
     if (!all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     const double *planned = policy(state->nominal, &next.memory);
@@ -18,23 +18,23 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
     /* The nominal model, rounded to its lattice. */
     moved(state->nominal, planned, next.nominal);
     for (int i = 0; i < STATES; i++) {
-        apart[i] = state->nominal[i] - state->estimate[i];
+        gap[i] = state->nominal[i] - state->estimate[i];
         if (LATTICE[i] > 0)
             next.nominal[i] = floor(next.nominal[i] / LATTICE[i] + 0.5) * LATTICE[i];
     }
 
     /* The interface: u = u_bar + K (x_bar - x_hat), within the actuators' range. */
     for (int j = 0; j < INPUTS; j++) {
-        u[j] = planned[j] + plus_row(0, GAIN_K, j, apart, STATES);
+        u[j] = planned[j] + plus_row(0, GAIN_K, j, gap, STATES);
         u[j] = u[j] < LEAST[j] ? LEAST[j] : u[j] > MOST[j] ? MOST[j] : u[j];
     }
 
     /* The observer: x_hat' = f(x_hat, u) + L (y - C x_hat). */
     for (int k = 0; k < MEASUREMENTS; k++)
-        missed[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+        surprise[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
     moved(state->estimate, u, next.estimate);
     for (int i = 0; i < STATES; i++)
-        next.estimate[i] += plus_row(0, GAIN_L, i, missed, MEASUREMENTS);
+        next.estimate[i] += plus_row(0, GAIN_L, i, surprise, MEASUREMENTS);
     if (!all_finite(u, INPUTS) || !all_finite(next.estimate, STATES))
         return ${NAME}_BAD_MEASUREMENT;
 

@@ -8,6 +8,7 @@ from controllers.files.c_source import CSource, constants, filled
 from controllers.files.graphs import graph_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
+from controllers.refinement.output_feedback import saved_state
 from relations import TubeRelation
 from relations.nonlinear.jacobian_set import JacobianSet
 from relations.nonlinear.tube_error import Setting, TubeError
@@ -93,5 +94,5 @@ def read_tube_feedback(sections: Sections) -> TubeFeedback:
     error = TubeError(setting, saved["K"], saved["L"])
     relation = TubeRelation(error, saved["Q"], saved["weights"], saved["epsilon"])
     controller = TubeFeedback(saved_loop(sections, relation))
-    controller.go_on_from(sections["run"])
+    controller.state = saved_state(sections["run"], controller.nominal, controller.start)
     return controller

@@ -14,16 +14,15 @@ from relations import HierarchicalRelation
 from relations.hierarchy.hierarchical_relation import require_checkable
 from relations.hierarchy.model_error import (
     ModelError,
-    bounds,
     checked_model,
-    magnitude,
     measures_its_state,
 )
 from relations.linear.deviation import noise_box
 from relations.linear.error_system import ErrorSystem, lyapunov
 from transys import Box, CertificationError, Gaussian, Grid, LTISystem
 from transys.geometry.distributions import Start, as_start
-from transys.support.validation import Array, instance, integer, matrix, radius
+from transys.geometry.sets import bounded_box, box_about_zero
+from transys.support.validation import Array, instance, integer, matrix
 
 from .certificates import certificates, estimate
 from .lifting import Lifting
@@ -75,16 +74,14 @@ def relate(
         inputs = Box(inputs.lower, inputs.upper)
     if is_reduced := isinstance(model, numbers.Number):
         checked_model(plant, plant)
-        model = reduced(plant, integer("the order", model, 1), bounds("inputs", inputs, m))
+        model = reduced(plant, integer("the order", model, 1), bounded_box("inputs", inputs, m))
     assert not isinstance(model, int)
     model = checked_model(plant, model)
-    inputs = bounds("inputs", inputs, model.input_dimension)
+    inputs = bounded_box("inputs", inputs, model.input_dimension)
     if limits is not None and instance("limits", limits, Box).dimension != m:
         raise ValueError(f"limits must have {m} axes, one for each input of plant")
     if not isinstance(uncertainty, Box | Gaussian):
-        uncertainty = Box(
-            -radius("uncertainty", uncertainty, n), radius("uncertainty", uncertainty, n)
-        )
+        uncertainty = box_about_zero("uncertainty", uncertainty, n)
     start = ErrorSystem(plant, None, None, as_start("uncertainty", uncertainty, n), None)
     noise, lifting = noise_box(start, process_noise, sensor_noise), Lifting(plant, model)
     if isinstance(states, Grid):
@@ -135,7 +132,7 @@ def _default_states(lifting: Lifting, inputs: Box, *, tight: bool) -> Box:
 def _observer_gain(plant: LTISystem, noise: Box | None) -> Array:
     """Kalman's, with a bound on a noise in the place of its standard deviation."""
     if noise is not None:
-        process, sensor = np.split(magnitude(noise), [plant.F.shape[1]])
+        process, sensor = np.split(noise.magnitude, [plant.F.shape[1]])
         plant = plant.replace(F=plant.F * process, E=plant.E * sensor)
     return quietly(kalman_gain, plant)
 
