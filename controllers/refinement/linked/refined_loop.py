@@ -17,6 +17,7 @@ from relations.sampling import RandomChooser, draw
 from transys import (
     FilteredPlant,
     HybridState,
+    Observer,
     OutOfDomain,
     StochasticEmbedding,
     SwitchedSystem,
@@ -145,8 +146,22 @@ class RefinedLoop(Immutable, TransitionSystem):
         restricts = isinstance(system, ContinuousSystem) and type(system).actions not in known
         if verdicts[0] and (restricts or not verdicts[0].proved):
             verdicts.append(self._trial())
-        start = Verdict.proof("", "the plant starts in a state that is related to the model's")
-        return Verdict.of_all([*verdicts, start], verdicts[0].detail)
+        verdicts.append(Verdict.proof("", *self._assumptions()))
+        return Verdict.of_all(verdicts, verdicts[0].detail)
+
+    def _assumptions(self) -> list[str]:
+        """The checks give the interface the concrete state. The observers of this project are part
+        of that state, but one of the user's is run by no check."""
+        lines, observer = (
+            ["the plant starts in a state that is related to the model's"],
+            self.links[-1].observer,
+        )
+        if isinstance(observer, Observer) and is_the_users(observer):
+            name = type(observer).__name__
+            lines.append(
+                f"{name} gives the interface what the concrete state would; no check runs it"
+            )
+        return lines
 
     def _trial(self) -> Verdict:
         chooser, starts = RandomChooser(0), self.initial_states()
@@ -184,6 +199,11 @@ class RefinedLoop(Immutable, TransitionSystem):
 
     def __repr__(self) -> str:
         return f"<The closed loop of {self.relation.concrete!r} and {self.model!r}>"
+
+
+def is_the_users(part: object) -> bool:
+    """Whether a relation, an interface or an observer is of a class from outside this project."""
+    return not type(part).__module__.startswith(("relations.", "transys."))
 
 
 def sense_of(relation: SimulationRelation) -> str:

@@ -12,7 +12,7 @@ from transys import Box, HybridState, Observer, OutOfDomain
 from transys.support.validation import Array, integer, vector
 from transys.system import member
 
-from .refined_loop import RefinedLoop
+from .refined_loop import RefinedLoop, is_the_users
 
 
 class FollowerState(NamedTuple):
@@ -148,7 +148,7 @@ class RelationFeedback(Portable):
 
     def _refuse(self, verb: str) -> NoReturn:
         parts = [part for link in self.closed_loop.links for part in (link, link.interface)]
-        theirs = [part for part in parts if not type(part).__module__.startswith("relations.")]
+        theirs = [part for part in parts if is_the_users(part)]
         names = ", ".join(dict.fromkeys(type(part).__name__ for part in theirs or parts[::2]))
         raise ValueError(
             f"this controller cannot be {verb}: it runs the Python code of {names}. Save its "

@@ -264,6 +264,8 @@ def test_an_observer_of_the_users(nominal):
     for level, following in itertools.pairwise(expected):
         assert Tank().step(level, controller.step(level / 2)) == pytest.approx(following)
         assert controller.estimate == pytest.approx(following)
+    for verdict in controller.verify(), Chain(controller).verify():
+        assert any("Halved" in line and "no check" in line for line in verdict.assumptions)
 
 
 def test_a_composition_that_ends_in_the_papers_relation_takes_y():
