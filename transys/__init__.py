@@ -1,5 +1,6 @@
 """What a system is: transition systems and their kinds, sets, grids and errors."""
 
+from .abstraction import assumed_boxes as _assumed_boxes  # noqa: F401  (it registers box_method)
 from .abstraction.estimate.cells import EstimateAbstraction
 from .abstraction.grid_abstraction import GridAbstraction
 from .filtered import FilteredPlant

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .geometry.grid import EDGE_TOLERANCE, Grid
 from .geometry.sets import Box
-from .support.validation import Array, frozen, vector
+from .support.validation import Array, Indices, frozen, vector
 from .system import Space, TransitionSystem, single_valued
+
+_PROBED_CELLS = 10**6  # in the grid over which ``images`` traces the dynamics
 
 
 class AffineMaps(NamedTuple):
@@ -64,6 +68,31 @@ class ContinuousSystem(TransitionSystem):
         """The dynamics under each row of ``inputs``, if they are affine."""
         return None
 
+    def images(
+        self, centres: Array, inputs: Array, radius: Array, disturbance: Array
+    ) -> tuple[Array, Array]:
+        """By centre and input: the centre and the radius of a box that holds the successors of
+        all states within ``radius`` of that centre. A hand-written bound is used, and assumed."""
+        centres, inputs = np.asarray(centres, float), np.asarray(inputs, float)
+        grid = _grid_over(centres, radius)
+        method = box_method(self.with_bound(), grid, inputs, radius, disturbance)
+        actions = np.tile(np.arange(len(inputs)), len(centres))
+        boxes = method.boxes(np.repeat(centres, len(inputs), axis=0).T, actions)
+        middles, radii = boxes.transpose(1, 2, 0).reshape(2, len(centres), len(inputs), -1)
+        return middles, radii
+
+    def shared_axes(self, grid: Grid, inputs: Array) -> tuple[int, ...]:
+        """The axes along which all cells move alike. Refuses a grid that does not fit."""
+        calm = np.zeros(grid.dimension)
+        return box_method(self.with_bound(), grid, inputs, grid.width / 2, calm).shared_axes
+
+    def with_bound(self) -> Self:
+        """This system, to be abstracted by its hand-written bound.
+
+        Only a class that holds such a bound in reserve returns anything but itself.
+        """
+        return self
+
     @property
     def output_matrix(self) -> Array:
         """H."""
@@ -82,3 +111,45 @@ class ContinuousSystem(TransitionSystem):
 
     def output(self, state: Any) -> Array:
         return self.output_matrix @ vector("state", state, self.state_dimension)
+
+
+class AffineBoxes:
+    """The successor boxes of an affine system, round-off included."""
+
+    untraced = key = None
+
+    def __init__(self, maps: AffineMaps, grid: Grid, radius: Array) -> None:
+        self.maps, self.radius = maps, radius
+        shared = (maps.matrices == np.eye(grid.dimension)).all(axis=(0, 1))
+        if moving := [axis for axis in grid.periodic if not shared[axis]]:
+            raise ValueError(f"states is periodic along axis {moving[0]}, but the dynamics are not")
+        self.shared_axes = tuple(np.flatnonzero(shared).tolist())
+
+    def boxes(self, centres: Array, actions: Indices) -> Array:
+        """By axis, the middles and the radii. ``centres`` has a row for each axis."""
+        matrices, shifts, spread, scale = self.maps
+        modes = actions if len(matrices) > 1 else np.zeros_like(actions)
+        moved = np.einsum("lij,jl->il", matrices[modes], centres) + shifts[actions].T
+        size = np.einsum("lij,jl->li", abs(matrices)[modes], abs(centres)) + scale
+        round_off = np.where(self.radius > 0, EDGE_TOLERANCE * len(self.radius) * size, 0)
+        radii = (abs(matrices) @ self.radius + spread)[modes] + round_off
+        return np.stack([moved, radii.T], axis=1)
+
+
+@functools.singledispatch
+def box_method(
+    system: ContinuousSystem, grid: Grid, inputs: Array, radius: Array, disturbance: Array
+) -> Any:
+    """What bounds the successors of boxes of that ``radius``: it has ``boxes`` and
+    ``shared_axes``. The method for nonlinear systems is registered by ``transys.abstraction``."""
+    if (maps := system.affine_maps(inputs, disturbance)) is None:
+        raise ValueError("a system that is not affine must be a DiscreteMap or a SampledODE")
+    return AffineBoxes(maps, grid, radius)
+
+
+def _grid_over(centres: Array, radius: Array) -> Grid:
+    """A grid that spans the centres, with cells of about that radius if they are not too many."""
+    lower, upper = centres.min(axis=0), centres.max(axis=0)
+    coarsest = (upper - lower) / int(_PROBED_CELLS ** (1 / len(lower)))
+    step = np.max([2 * radius, coarsest, 1e-6 * abs(centres).max(axis=0)], axis=0)
+    return Grid(lower, upper, np.where(step > 0, step, 1))

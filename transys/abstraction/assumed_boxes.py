@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from transys.continuous import spread_over
+from transys.continuous import box_method, spread_over
 from transys.geometry.grid import Grid
 from transys.nonlinear import NonlinearSystem, SampledODE
 from transys.support.validation import Array, Indices, axes, integer, square
@@ -145,6 +145,17 @@ class AssumedBoxes:
         """What must not change along an invariant axis."""
         change = self._rates(x, u, actions) - (x if self.duration is None else 0)
         return np.append(change, self._grown(x, u, actions))
+
+
+@box_method.register
+def _nonlinear_boxes(
+    system: NonlinearSystem, grid: Grid, inputs: Array, radius: Array, disturbance: Array
+) -> Any:
+    if system.has_bound:
+        return AssumedBoxes(system, grid, inputs, radius, disturbance)
+    from .box_source import ProvedBoxes
+
+    return ProvedBoxes(system, grid, inputs, radius, disturbance)
 
 
 def _captured(system: NonlinearSystem, method: str, grid: Grid, inputs: Array) -> Graph | _Python:
