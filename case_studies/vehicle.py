@@ -6,8 +6,9 @@ controllers*, 2017.
 
 from __future__ import annotations
 
+import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,10 +38,15 @@ REGIONS: dict[str, Region] = {
 
 
 class Vehicle(SampledODE):
-    """A bicycle model. The states are position and heading; the inputs speed and steering angle."""
+    """A bicycle model. The states are position and heading; the inputs speed and steering angle.
+
+    Its successors are proved from its dynamics alone. The paper's growth bound is held in reserve:
+    ``with_bound()`` is the vehicle that is abstracted by it, which is then assumed.
+    """
 
     state_dimension, input_dimension = 3, 2
-    sampling_time = 0.3
+    sampling_time, substeps = 0.3, 2
+    _uses_bound = False
 
     def __init__(self, symmetry: bool = True) -> None:
         self.invariant_axes = (0, 1) if symmetry else ()  # checked; they are found in any case
@@ -49,6 +55,19 @@ class Vehicle(SampledODE):
         # With a = atan(slip), the velocity u1 (cos(a + x3), sin(a + x3)) / cos(a), expanded.
         slip, cos, sin = math.tan(u[1]) / 2, math.cos(x[2]), math.sin(x[2])
         return u[0] * (cos - slip * sin), u[0] * (sin + slip * cos), 2 * u[0] * slip
+
+    def growth_bound(self, radius: Any, x: Any, u: Any) -> Any:
+        gain = self.sampling_time * radius[2] * abs(u[0]) * math.sqrt(math.tan(u[1]) ** 2 / 4 + 1)
+        return radius[0] + gain, radius[1] + gain, radius[2]
+
+    def writes(self, method: str) -> bool:
+        in_reserve = getattr(getattr(self, method), "__func__", None) is Vehicle.growth_bound
+        return self._uses_bound if in_reserve else super().writes(method)
+
+    def with_bound(self) -> Self:
+        vehicle = copy.copy(self)
+        vehicle._uses_bound = True
+        return vehicle
 
 
 def solve(step: float = 0.2, symmetry: bool = True) -> StateFeedback:

@@ -28,6 +28,7 @@ from transys import (
 )
 from transys.abstraction.grid_abstraction import STALE, input_points
 from transys.continuous import ContinuousSystem
+from transys.nonlinear import NonlinearSystem
 from transys.sensed import TracedMap
 from transys.support.validation import Array, Mask, flag, frozen, instance, integer, vector
 from transys.support.values import counted, listing
@@ -297,4 +298,10 @@ def read_state_feedback(
     regions = {name: restore(region) for name, region in saved["regions"]}
     controller = StateFeedback(saved["formula"], regions, strategy, states, inputs, model, bounds)
     controller.memory = strategy.checked_memory(saved["memory"])
+    if isinstance(system, NonlinearSystem) and not system.has_bound:
+        # A file does not say how its successors were bounded. If the proved boxes do not bear its
+        # strategy out, a bound that is held in reserve may; the verdict then says it is assumed.
+        bounded = system.with_bound()
+        if bounded.has_bound and not controller.verify():
+            return read_state_feedback(sections, bounded)
     return controller
