@@ -9,10 +9,15 @@ measurements so far. A start that is only known to lie in a box adds two bounded
 a *drift* to each jump, and a *bias* to x - m.
 
 The covariances are worked out to 60 digits, so that as floats they are good to their last one.
+
+A sensor whose innovation the others predict to nine digits gets no weight. What is left of it may
+be nothing but how the model's entries were rounded, as when one reading is given in two units, and
+no filter in floating point could use it. The result is the exact filter of the other sensors.
 """
 
 from __future__ import annotations
 
+import contextlib
 import decimal
 from typing import Any, NamedTuple
 
@@ -22,14 +27,18 @@ from numpy.typing import ArrayLike
 from .geometry.distributions import Gaussian
 from .geometry.sets import Box
 from .lti import LTISystem
+from .support.quiet import quiet
 from .support.validation import Array, instance, integer, per_axis, vector
 from .support.values import Immutable
 from .system import Product, TransitionSystem
 
 _DIGITS = 60
 _NOTHING = decimal.Decimal("1e-40")  # of a variance; what is left below this share of it is zero
+_NO_NEWS = decimal.Decimal("1e-18")  # the same for an innovation's, which a gain is divided by
 _STEADY = decimal.Decimal("1e-15")
 _FADED = 1e-15
+_NUDGE = 1e-6
+_UNSEEN_GROWTH = 1.001  # is put up with, if no sensor sees some mode on the unit circle
 
 
 class KalmanStep(NamedTuple):
@@ -71,6 +80,39 @@ class KalmanEstimate(Immutable, TransitionSystem):
         """That step of the filter. Once the filter is steady, it is always the same object."""
         return self.steps[min(step, len(self.steps) - 1)]
 
+    def _lasting_gain(self) -> Array:
+        """A gain under which the error decays, for the steps past the horizon, of which nothing is
+        proved. It is the filter's last, if that is steady and will do; or if none will."""
+        from scipy.linalg import solve_discrete_are
+
+        plant, last, n = self.plant, self.steps[-1].M, self.plant.state_dimension
+
+        def decays(M: Array, growth: float = 1) -> bool:
+            radius = abs(np.linalg.eigvals(plant.A - plant.A @ M @ plant.C)).max()
+            return bool(radius < growth - 1e-9)
+
+        if len(self.steps) <= self.horizon and decays(last):
+            return last
+        # The steady Kalman gain, with a little noise added to every state and every sensor.
+        unit, size = self.unit[:, None], np.linalg.norm(np.c_[plant.C * self.unit, plant.E], axis=1)
+        size = np.where(size > 0, size, 1)[:, None]
+        A, C, F, E = (
+            plant.A * unit.T / unit,
+            plant.C * unit.T / size,
+            plant.F / unit,
+            plant.E / size,
+        )
+        level = max(np.sum(F**2), np.sum(E**2)) or 1.0
+        process = F @ F.T / level + _NUDGE * np.eye(n)
+        sensor = E @ E.T / level + _NUDGE * np.eye(len(C))
+        for growth in 1, _UNSEEN_GROWTH:
+            with quiet(), contextlib.suppress(ValueError):  # LinAlgError is one
+                P = solve_discrete_are(A.T / growth, C.T, process, sensor)
+                M = np.linalg.solve(C @ P @ C.T + sensor, C @ P).T * unit / size.T
+                if decays(M, growth):
+                    return M
+        return last
+
     def _filter(self) -> list[KalmanStep]:
         plant, start, n = self.plant, self.plant.initial, self.plant.state_dimension
         if isinstance(start, Gaussian):
@@ -79,13 +121,13 @@ class KalmanEstimate(Immutable, TransitionSystem):
             covariance = np.zeros((n, n))
             miss = np.maximum(start.upper - self.estimate, self.estimate - start.lower)
         A, C, F, E, before = map(_precise, (plant.A, plant.C, plant.F, plant.E, covariance))
-        measured_exactly = not plant.E.any() and np.linalg.matrix_rank(plant.C * self.unit) == n
+        exact_gain = _gain(C, np.diag(_precise(self.unit) ** 2), E)
+        measured_exactly = (
+            not plant.E.any() and np.count_nonzero((exact_gain != 0).any(axis=0)) == n
+        )
         unexplained, steps = np.diag(miss), []  # the start's share in the prediction's error
         for _ in range(self.horizon + 1):
-            if measured_exactly:
-                gain = _regression(C @ C.T, C.T)
-            else:
-                gain = _regression(C @ before @ C.T + E @ E.T, before @ C.T)
+            gain = exact_gain if measured_exactly else _gain(C, before, E)
             jump = gain @ C @ before
             after, M = before - jump, gain.astype(float)
             drift = M @ plant.C @ unexplained
@@ -123,13 +165,13 @@ def _precise(matrix: Array) -> Any:
     return np.frompyfunc(decimal.Decimal, 1, 1)(matrix)
 
 
-def _regression(covariance: Any, cross: Any) -> Any:
-    """``cross`` times the inverse of ``covariance``, by Gauss and Jordan's elimination. A sensor
-    that tells nothing new gets no weight."""
-    size = len(covariance)
-    table, used = np.hstack([covariance, cross.T]), np.zeros(size, bool)
+def _gain(C: Any, P: Any, E: Any) -> Any:
+    """P C' (C P C' + E E')^-1, by Gauss and Jordan's elimination. Each pivot is the variance of
+    what a sensor adds to those before it, and is held against the terms that made it."""
+    size, terms = len(C), (abs(C) @ abs(P) @ abs(C.T) + E @ E.T).diagonal()
+    table, used = np.hstack([C @ P @ C.T + E @ E.T, C @ P]), np.zeros(size, bool)
     for k in range(size):
-        if table[k, k] > _NOTHING * covariance[k, k]:
+        if table[k, k] > _NO_NEWS * terms[k]:
             row, used[k] = table[k] / table[k, k], True
             table = table - np.outer(table[:, k], row)
             table[k] = row

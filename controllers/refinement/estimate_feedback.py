@@ -76,7 +76,9 @@ class PolicyState(NamedTuple):
 
 class EstimateFeedback(SensorFeedback):
     """The Kalman filter and a ``policy`` over the cells of ``relation``. Its inputs are in
-    ``limits``. It has no nominal run: ``nominal_state`` is the prediction of the state."""
+    ``limits``. It has no nominal run: ``nominal_state`` is the prediction of the state.
+
+    Past the policy's horizon the filter takes a steady gain, under which its error decays."""
 
     has_nominal_run = False
 
@@ -92,6 +94,9 @@ class EstimateFeedback(SensorFeedback):
                 "the abstraction has another horizon than the policy, or inputs out of range"
             )
         self.plant = self.filter.plant
+        self._gains = [step.M for step in self.filter.steps]  # by step; the last for ever
+        if (lasting := self.filter._lasting_gain()) is not self._gains[-1]:
+            self._gains = [*(self.filter.at(step).M for step in range(policy.horizon + 1)), lasting]
         self.start = self.state = PolicyState(0, np.array(0), self.filter.estimate)
 
     def nominal_at(self, state: PolicyState) -> Array:
@@ -103,7 +108,8 @@ class EstimateFeedback(SensorFeedback):
         return bool(self.state.row == _OVER)
 
     def advance(self, state: PolicyState, y: Array) -> tuple[Array, PolicyState]:
-        policy, rest, gain = self.policy, self.rest, self.filter.at(state.step).M
+        policy, rest = self.policy, self.rest
+        gain = self._gains[min(state.step, len(self._gains) - 1)]
         m = state.estimate + (y - state.estimate @ self.plant.C.T) @ gain.T
         cell = self.abstraction.cells_of(state.step, m)
         playing = (state.row != _OVER) & (cell >= 0)
@@ -127,11 +133,11 @@ class EstimateFeedback(SensorFeedback):
         return {"policy": saved, "run": {"step": step, "row": int(row), "estimate": estimate}}
 
     def c_source(self, name: str) -> CSource:
-        policy, plant, steps = self.policy, self.plant, self.filter.steps
+        policy, plant, steps = self.policy, self.plant, range(len(self._gains))
         following = np.take_along_axis(policy.following, policy.claims, axis=1)
         tables = constants(
-            GAIN_M=np.array([step.M for step in steps]),
-            SHEAR=np.array([step.shear for step in steps]),
+            GAIN_M=np.array(self._gains),
+            SHEAR=np.array([self.filter.at(step).shear for step in steps]),
             START=self.filter.estimate,
             CHOICES=self.abstraction.inputs,
             REST_X=self.rest.x,

@@ -179,3 +179,33 @@ def test_every_traced_operation_is_numpys_in_c(tmp_path):
     for a, b in ((a, b) for a in values for b in values):
         ctypes.CDLL(tmp_path / "f.so").f((ctypes.c_double * 3)(a, b, 7), None, result)
         assert np.allclose(result, graph([np.array([a, b, 7])]), 1e-13, 0, equal_nan=True), (a, b)
+
+
+def test_a_game_gives_pythons_inputs_when_its_gain_changes_after_the_task(tmp_path):
+    problem = {"inputs": Box(-6, 6), "initial": 0, "confidence": 0.8, "states": Grid(-3, 3, 0.05)}
+    result = design(LTISystem(1.2, 1, F=0.2, E=2), "G[0:3] a", {"a": Box(-1, 1)}, **problem)
+    runs, unit = simulate(result.controller, 200), Compiled(result, tmp_path, 1)
+    assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["state feedback", "tracker"])
+def test_c_that_would_lose_precision_does_not_compile(kind, tmp_path):
+    room, warm = LTISystem(0.9, 0.1, F=0.02, E=0.05), {"warm": Box(20, 21)}
+    if kind == "tracker":
+        item = design(room, "F warm", warm, inputs=Box(10, 30), initial=16)
+    else:
+        item = synthesize(GridAbstraction(room, Grid(15, 25, 0.1), Grid(10, 30, 1)), "F warm", warm)
+    _, source = export_c(item, tmp_path / "unit")
+
+    def complaint(*flags):
+        command = ["gcc", "-fsyntax-only", *flags, source]
+        done = subprocess.run(command, capture_output=True, text=True)
+        return done.stderr if done.returncode else ""
+
+    assert "single_precision_constant" in complaint("-fsingle-precision-constant")
+    assert "64_bit_doubles" in complaint("-Ddouble=float")
+    assert "64-bit doubles" in complaint("-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24")
+    assert "IEEE arithmetic" in complaint("-ffast-math") and complaint("-Ofast")
+    assert "not finite" in complaint("-ffinite-math-only")
+    assert not complaint("-O3", "-ffp-contract=fast") and not complaint("-Ofast", "-fno-fast-math")
+    assert not complaint("-fsingle-precision-constant", "-fno-single-precision-constant")
