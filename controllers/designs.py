@@ -60,7 +60,8 @@ def design(
 
     Each promise of the ``Guarantee`` holds with at least ``confidence``, for Gaussian noise; with
     ``distribution_free``, for any of that mean and variance. If w1 and w2 stay in the boxes (or
-    half-widths) ``process_noise`` and ``sensor_noise``, the formula is met with certainty.
+    half-widths) ``process_noise`` and ``sensor_noise``, the formula is met with certainty. For a
+    plant from continuous time, ``process_noise`` bounds that model's disturbance at every instant.
     ``Unrealizable`` names the best confidence found, and what limits it.
 
     A ``DiscreteMap`` or a ``SampledODE`` needs ``states``, and is measured as y = C x + v, with C
@@ -119,7 +120,7 @@ def design(
         else:
             outcome = GameSearch(request, instance("states", states, Grid), clock).outcome()
     if outcome.plan is None or outcome.risk > request.allowed_risk():
-        raise refusal(request, outcome, seconds)
+        raise refusal(request.attainable(), outcome, seconds)
     return Design(outcome.plan, outcome.relation)
 
 

@@ -11,9 +11,49 @@ from numpy.typing import ArrayLike
 from .continuous import AffineMaps, ContinuousSystem
 from .geometry.distributions import Start, as_start
 from .geometry.sets import Box
-from .support.validation import Array, frozen, matrix, square, vector
+from .support.validation import Array, frozen, instance, integer, matrix, number, square, vector
 from .support.values import Value, counted
 from .system import single_valued
+
+
+class Sampling(Value):
+    """The A and F of the continuous-time model that a plant is sampled from, and the period.
+
+    Without a ``bound``, F drives white noise. With one, it drives a disturbance d(t) in that box.
+    The plant's w1 is then d as it is held over each of a few ``stretches`` of the period, followed
+    by ``rest`` numbers that cover any other d; see ``transys.interop.disturbance``.
+    """
+
+    _fields = ("A", "F", "period", "bound", "stretches", "rest")
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        F: ArrayLike,
+        period: float,
+        bound: Box | None = None,
+        stretches: int = 0,
+        rest: int = 0,
+    ) -> None:
+        self.A = square("A", A)
+        self.F = matrix("F", F, rows=len(self.A))
+        self.period = number("period", period, positive=True)
+        self.bound = None if bound is None else instance("bound", bound, Box)
+        self.stretches, self.rest = integer("stretches", stretches), integer("rest", rest)
+
+    @property
+    def held(self) -> int:
+        """How many of the first entries of w1 are values of d."""
+        return self.stretches * self.F.shape[1]
+
+    @property
+    def enclosure(self) -> Box | None:
+        """The box that w1 stays in, if d stays in ``bound``."""
+        if self.bound is None:
+            return None
+        rest = np.full(self.rest, self.bound.magnitude.max())
+        lower, upper = np.tile([self.bound.lower, self.bound.upper], self.stretches)
+        return Box(np.r_[lower, -rest], np.r_[upper, rest])
 
 
 class LTISystem(Value, ContinuousSystem):
@@ -26,7 +66,7 @@ class LTISystem(Value, ContinuousSystem):
     w1 and w2 are independent white noises of zero mean and unit variance. C and H default to the
     identity; F, E and offset to zero. ``initial`` is a point, a ``Box`` or a ``Gaussian``, and
     defaults to all states. Any array-like is accepted; a flat B is a column and a flat C a row.
-    With no B there is no input.
+    With no B there is no input. ``sampled_from`` is set by ``from_continuous``.
 
     As a transition system this is the noiseless model, with output z. ``StochasticEmbedding``
     is the transition system with the noise.
@@ -37,6 +77,7 @@ class LTISystem(Value, ContinuousSystem):
     """
 
     _fields = ("A", "B", "C", "H", "F", "E", "offset", "initial")
+    sampled_from: Sampling | None = None
 
     def __init__(
         self,
@@ -49,6 +90,7 @@ class LTISystem(Value, ContinuousSystem):
         E: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         initial: ArrayLike | Start | None = None,
+        sampled_from: Sampling | None = None,
     ) -> None:
         self.A = square("A", A)
         n = len(self.A)
@@ -67,6 +109,11 @@ class LTISystem(Value, ContinuousSystem):
         self.offset = vector("offset", np.zeros(n) if offset is None else offset, n)
         self.initial = Box.everything(n) if initial is None else as_start("initial", initial, n)
         self.state_dimension, self.input_dimension = self.B.shape
+        if sampled_from is not None:
+            box = instance("sampled_from", sampled_from, Sampling).enclosure
+            if len(sampled_from.A) != n or (box is not None and box.dimension != self.F.shape[1]):
+                raise ValueError("sampled_from does not fit the plant's A and F")
+        self.sampled_from = sampled_from
 
     @property
     def output_matrix(self) -> Array:
@@ -78,8 +125,11 @@ class LTISystem(Value, ContinuousSystem):
         return bool(self.F.any() or self.E.any())
 
     def replace(self, **changes: Any) -> LTISystem:
-        """A copy with some of the constructor's arguments changed."""
-        return LTISystem(**{field: getattr(self, field) for field in LTISystem._fields} | changes)
+        """A copy with some of the constructor's arguments changed. A new F is in discrete time."""
+        kept = {field: getattr(self, field) for field in LTISystem._fields}
+        if "F" not in changes or np.array_equal(changes["F"], self.F):
+            kept["sampled_from"] = self.sampled_from
+        return LTISystem(**kept | changes)
 
     def initial_states(self) -> Box:
         if isinstance(self.initial, Box):
@@ -91,8 +141,13 @@ class LTISystem(Value, ContinuousSystem):
         return x @ self.A.T + u @ self.B.T + self.offset
 
     def under_noise(self, x: Array, u: Array, w1: Array) -> Array:
-        """The next state with F w1 added, for arrays with one run in each row."""
-        return self.next_state(x, u) + w1 @ self.F.T
+        """The next state with F w1 added, for arrays with one run in each row.
+
+        For a bounded disturbance in continuous time, only the values of d in w1 are applied, so
+        that the run is one which the real plant can make.
+        """
+        columns = (self.sampled_from and self.sampled_from.held) or None
+        return self.next_state(x, u) + w1[..., :columns] @ self.F[:, :columns].T
 
     @single_valued
     def successors(self, state: Any, action: Any) -> list[Array]:

@@ -20,6 +20,7 @@ from transys import (
     Union,
 )
 from transys.intervals.enclosures import Dynamics
+from transys.lti import Sampling
 from transys.sensed import SensedPlant, TracedMap
 from transys.support.validation import integer, number
 
@@ -32,6 +33,7 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "gaussian": (Gaussian, ("mean", "covariance")),
     "grid": (Grid, ("lower", "upper", "step", "periodic")),
     "lti": (LTISystem, ("A", "B", "C", "H", "F", "E", "offset", "initial")),
+    "sampling": (Sampling, ("A", "F", "period", "bound", "stretches", "rest")),
     "cells": (CellSet, ("inside", "touching")),
     "traced map": (TracedMap, ("source", "substeps")),
     "sensed plant": (SensedPlant, ("source", "C", "initial", "noise")),
@@ -46,6 +48,8 @@ def record(value: Any) -> Any:
         return value
     for name, (kind, fields) in _TYPES.items():
         if isinstance(value, kind):
+            if getattr(value, "sampled_from", None) is not None:
+                fields = (*fields, "sampled_from")
             return {"type": name} | {field: record(getattr(value, field)) for field in fields}
     if isinstance(value, Dynamics):
         sizes = {"states": value.states, "inputs": value.inputs, "duration": value.duration}

@@ -29,6 +29,8 @@ class Design(Immutable, Portable):
         self.plan, self.request, self.weighted = plan, plan.request, weighted
         self.controller: Any = plan.controller(relation)
         self.relation, self.guarantee = relation, Guarantee(plan)
+        if getattr(self.request.plant, "sampled_from", None) and self.request.noise is not None:
+            self.controller.noise = self.request.noise  # so that simulate keeps to the bound
 
     def verify(self) -> Verdict:
         """Work the guarantee out afresh from the controller, with no solver."""

@@ -12,7 +12,7 @@ from controllers.files.records import record, restore
 from controllers.logic.formula import Formula
 from controllers.logic.labelling import check_dimensions, checked_names, evaluate, is_polyhedral
 from controllers.logic.parser import parse
-from relations.linear.deviation import noise_box
+from relations.linear.deviation import noise_box, sampled_bound
 from relations.linear.error_system import ErrorSystem
 from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
@@ -77,6 +77,7 @@ class Request(Requirement):
         process_noise: ArrayLike | Box | None = None,
         sensor_noise: ArrayLike | Box | None = None,
     ) -> None:
+        plant, process_noise = sampled_bound(plant, process_noise)
         error = ErrorSystem(plant, None, None, initial, estimate)
         self.plant, self.estimate = error.plant, error.estimate
         self.noise = noise_box(error, process_noise, sensor_noise)
@@ -101,6 +102,26 @@ class Request(Requirement):
         if self.certain:
             return 0.0
         return max(1 - (self.confidence if confidence is None else confidence) - 2.0**-51, 0.0)
+
+    def attainable(self) -> Request:
+        """The same with only such noise as can really occur, for a proof that it is impossible.
+
+        A disturbance in continuous time is enclosed with room to spare, but can surely be held.
+        """
+        plant, noise, source = self.plant, self.noise, self.plant.sampled_from
+        if noise is None or source is None:
+            return self
+        held, split = source.held, plant.F.shape[1]
+        return Request(
+            plant.replace(F=plant.F[:, :held], sampled_from=None),
+            self.formula,
+            self.regions,
+            inputs=self.inputs,
+            estimate=self.estimate,
+            confidence=self.confidence,
+            process_noise=Box(noise.lower[:held], noise.upper[:held]),
+            sensor_noise=Box(noise.lower[split:], noise.upper[split:]),
+        )
 
     def record(self) -> dict[str, Any]:
         return super().record() | {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 from transys import Box, Gaussian, LTISystem
 from transys.geometry.distributions import Start
 from transys.geometry.sets import box_about_zero, corners
-from transys.support.validation import Array, frozen, real_array
+from transys.interop.disturbance import under_disturbance
+from transys.support.validation import Array, frozen, instance, real_array
 from transys.support.values import Immutable, Summarised
 
 from .error_system import ErrorSystem
@@ -65,6 +67,48 @@ def _corner_errors(error: ErrorSystem, noise: Box | None) -> Array:
     return np.zeros((0, error.size))
 
 
+def sampled_bound(plant: LTISystem, process: Any) -> tuple[LTISystem, Any]:
+    """The plant and the bound on its w1 that a caller's ``process_noise`` stands for.
+
+    If the plant was sampled from continuous time, that bounds the model's own disturbance.
+    """
+    source = instance("plant", plant, LTISystem).sampled_from
+    if source is None or process is None:
+        return plant, process
+    if isinstance(process, Box) and process == source.enclosure:
+        return plant, process
+    size = source.F.shape[1]
+    axes = process.dimension if isinstance(process, Box) else np.size(process)
+    if axes == plant.F.shape[1] != size and (axes > 1 or isinstance(process, Box)):
+        warnings.warn(
+            "process_noise has an axis for each column of the sampled plant's F, so it bounds that "
+            "plant's w1, and not the disturbance in continuous time. To bound that, give it "
+            f"{size}: one for each column of the continuous-time F",
+            stacklevel=3,
+        )
+        return plant.replace(sampled_from=None), process
+    plant = under_disturbance(plant, _bound("process_noise", process, size, "F"))
+    return plant, plant.sampled_from and plant.sampled_from.enclosure
+
+
+def noise_assumption(plant: Any, noise: Box) -> str:
+    """What a verdict assumes of bounded noise."""
+    source, split = getattr(plant, "sampled_from", None), plant.F.shape[1]
+    if source is None or source.enclosure != Box(noise.lower[:split], noise.upper[:split]):
+        return f"(w1, w2) never leaves {noise!r}"
+    return (
+        f"the disturbance d in dx/dt = Ax + Bu + Fd is in {source.bound!r} at every instant, and "
+        f"w2 never leaves {Box(noise.lower[split:], noise.upper[split:])!r}"
+    )
+
+
+def _bound(name: str, given: Any, size: int, letter: str) -> Box:
+    box = given if isinstance(given, Box) else box_about_zero(name, given, size)
+    if box.dimension != size or not box.bounded:
+        raise ValueError(f"{name} must be bounded, with an axis for each column of {letter}")
+    return box
+
+
 def noise_box(error: ErrorSystem, process: Any, sensor: Any) -> Box | None:
     """The box that holds (w1, w2), if the noise is bounded."""
     if process is None and sensor is None:
@@ -79,10 +123,7 @@ def noise_box(error: ErrorSystem, process: Any, sensor: Any) -> Box | None:
         size, letter = gain.shape[1], "F" if name == "process_noise" else "E"
         if given is None and gain.any():
             raise ValueError(f"{name} must be bounded too, because {letter} is not zero")
-        if not isinstance(given, Box):
-            given = box_about_zero(name, given, size)
-        if given.dimension != size or not given.bounded:
-            raise ValueError(f"{name} must be bounded, with an axis for each column of {letter}")
+        given = _bound(name, given, size, letter)
         if not gain.any() and (given.lower.any() or given.upper.any()):
             raise ValueError(
                 f"{name} enters through {letter}, which is zero; give plant a {letter}"
@@ -106,10 +147,12 @@ def deviation_bound(
     The arguments and the assumptions are those of ``certify``, but no LMI is solved, so this is
     tighter and scales further. ``process_noise`` and ``sensor_noise`` are boxes, or half-widths,
     that w1 and w2 never leave; with them the noise need not be white, and the bound is certain.
+    For a plant from continuous time, ``process_noise`` bounds its disturbance at every instant.
 
     >>> bound = deviation_bound(LTISystem(0.6, 1, F=0.8), initial=2, estimate=0)
     >>> bound([0, 1, np.inf]).round(4)
     array([2.    , 1.4422, 1.    ])
     """
+    plant, process_noise = sampled_bound(plant, process_noise)
     error = ErrorSystem(plant, K, L, initial, estimate)
     return DeviationBound(error, noise_box(error, process_noise, sensor_noise))

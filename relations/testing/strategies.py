@@ -57,7 +57,7 @@ def plants(draw: st.DrawFn, *, max_states: int = 4, noisy: bool = True) -> LTISy
     A, B, C = matrix(n, n), matrix(n, m), matrix(p, n)
     while not (_margin(A, B) > 0.1 and _margin(A.T, C.T) > 0.1):
         A = A / 2
-    noise = {"F": matrix(n, n) / 4, "E": np.eye(p) / 4} if noisy else {}
+    noise: dict[str, Any] = {"F": matrix(n, n) / 4, "E": np.eye(p) / 4} if noisy else {}
     return LTISystem(A, B, C=C, H=matrix(q, n), **noise)
 
 

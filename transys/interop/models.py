@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from transys.continuous import exact_flow
 from transys.geometry.distributions import Gaussian
-from transys.lti import LTISystem
+from transys.lti import LTISystem, Sampling
 from transys.support.validation import Array, as_typed, number, real_array
 
 
@@ -22,6 +22,8 @@ def from_continuous(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: An
     W is a standard Wiener process. E is the noise of one sample, and is kept; divide an intensity
     by sqrt(sampling_time) first. ``more`` takes the keywords of ``LTISystem``.
 
+    Where ``process_noise`` is given, F dW is F d(t) dt instead, and that bounds d at every instant.
+
     >>> from_continuous(0, 1, 4.0, F=3).F.round(9)
     array([[6.]])
     """
@@ -30,16 +32,21 @@ def from_continuous(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: An
         number("sampling_time", as_typed(sampling_time), positive=True),
     )
     flow, integral = exact_flow(model.A, period)
-    F = _sampled_noise(model.A, model.F, period) if model.F.any() else model.F
-    return model.replace(A=flow, B=integral @ model.B, offset=integral @ model.offset, F=F)
+    plant = model.replace(A=flow, B=integral @ model.B, offset=integral @ model.offset)
+    if not model.F.any():
+        return plant
+    source = Sampling(model.A, model.F, period)
+    return plant.replace(F=sampled_noise(model.A, model.F, period), sampled_from=source)
 
 
-def _sampled_noise(A: Array, F: Array, period: float) -> Array:
+def sampled_noise(A: Array, F: Array, period: float) -> Array:
     """A factor of the integral of exp(As) FF' exp(A's). Van Loan's formula overflows for a stiff A,
     so it is used on a short step, which is then doubled."""
     from scipy.linalg import expm
 
     n, size = len(A), abs(F).max()
+    if not size:
+        return np.zeros((n, 1))
     doublings = max(math.ceil(math.log2(np.linalg.norm(A, 1) * period or 1)), 0)
     pencil = np.block([[A, (F / size) @ (F / size).T], [np.zeros((n, n)), -A.T]])
     both = expm(pencil * period / 2**doublings)
