@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 Transition = tuple[Hashable, Hashable, Hashable]
 
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "": False}
+
 
 class Edges(NamedTuple):
     """The transitions by number, for kernels. ``labels[action[i]]`` is edge i's action."""
@@ -91,8 +93,9 @@ class FiniteSystem(Immutable, TransitionSystem):
         """Read any networkx graph. An undirected edge goes both ways.
 
         ``output`` and ``action`` name the node and edge attributes to read; an edge without one
-        has the action ``None``. ``initial`` defaults to the nodes whose attribute ``initial`` is
-        true, or to all nodes if none has that attribute.
+        has the action ``None``, but an ``action`` that no edge has is refused. ``initial`` defaults
+        to the nodes whose attribute ``initial`` is true, also as text, or to all nodes if none has
+        that attribute.
         """
         for node, data in graph.nodes(data=True):
             if output not in data:
@@ -100,14 +103,10 @@ class FiniteSystem(Immutable, TransitionSystem):
         if initial is None:
             marks = dict(graph.nodes(data="initial"))
             unmarked = all(mark is None for mark in marks.values())
-            initial = [
-                node
-                for node, mark in marks.items()
-                if flag(f"the attribute 'initial' of node {node!r}", mark) or unmarked
-            ]
+            initial = [node for node, mark in marks.items() if _is_initial(node, mark) or unmarked]
             if not initial:
                 warnings.warn("no node of graph has a true attribute 'initial'", stacklevel=2)
-        _warn_of_missing_actions(graph, action)
+        _check_actions(graph, action)
         edges = (graph if graph.is_directed() else graph.to_directed()).edges(data=action)
         triples = [(source, label, target) for source, target, label in edges]
         return cls(triples, initial, dict(graph.nodes(data=output)))
@@ -207,7 +206,14 @@ class FiniteSystem(Immutable, TransitionSystem):
         )
 
 
-def _warn_of_missing_actions(graph: nx.Graph, action: str) -> None:
+def _is_initial(node: Hashable, mark: Any) -> bool:
+    """Graph files often hold a truth value as text."""
+    if isinstance(mark, str):
+        mark = _TRUTHS.get(mark.strip().lower(), mark)
+    return flag(f"the attribute 'initial' of node {node!r}", mark)
+
+
+def _check_actions(graph: nx.Graph, action: str) -> None:
     """A graph that says nothing of actions is plain. One that seems to, but not there, is not."""
     edges = list(graph.edges(data=True))
     lacking = [(source, target) for source, target, data in edges if action not in data]
@@ -215,6 +221,11 @@ def _warn_of_missing_actions(graph: nx.Graph, action: str) -> None:
     keyed = graph.is_multigraph() and any(
         type(key) is not int for *_, key in graph.edges(keys=True)
     )
+    if lacking and action not in ("action", None) and len(lacking) == len(edges):
+        raise ValueError(
+            f"action is {action!r}, but no edge of graph has that attribute; there are "
+            f"{sorted(map(str, others))}. Leave action out if the edges have none"
+        )
     if lacking and (action != "action" or others or keyed):
         warnings.warn(
             f"{counted(len(lacking), 'edge')} of graph, such as {lacking[0]!r}, got the action "

@@ -54,12 +54,16 @@ def test_a_graphs_attributes_that_match_nothing_are_named():
     nx.set_node_attributes(graph, "on", "output")
     with pytest.warns(UserWarning, match=r"lack of the attribute 'action'.*label"):
         FiniteSystem.from_graph(graph)
-    with pytest.warns(UserWarning, match="lack of the attribute 'lable'"):
+    with pytest.raises(ValueError, match=r"'lable', but no edge.*label"):
         FiniteSystem.from_graph(graph, action="lable")
     assert FiniteSystem.from_graph(graph, action="label").actions(0) == ["go"]
     nx.set_node_attributes(graph, False, "initial")
     with pytest.warns(UserWarning, match="no node"):
         FiniteSystem.from_graph(graph, action="label")
-    nx.set_node_attributes(graph, "false", "initial")
+    nx.set_node_attributes(graph, {0: "False", 1: "True"}, "initial")
+    graph.add_edge(1, 0)
+    with pytest.warns(UserWarning, match="1 edge .* lack of the attribute 'label'"):
+        assert FiniteSystem.from_graph(graph, action="label").initial == (1,)
+    nx.set_node_attributes(graph, "perhaps", "initial")
     with pytest.raises(ValueError, match="'initial' of node 0 must be True or False"):
         FiniteSystem.from_graph(graph, action="label")
