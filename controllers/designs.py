@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,10 @@ from .search.tracking.run_search import RunSearch
 from .search.tube.tube_design import TubeDesign
 
 _FEW_STATES = 2
+_FEW_LEVELS, _FEW_NOMINAL_LEVELS = (
+    16,
+    3,
+)  # of an input: so few suggest an actuator that has no others
 
 
 def design(
@@ -48,9 +53,9 @@ def design(
 ) -> Design:
     """A controller under which the real plant meets ``formula``, with inputs in range.
 
-    ``inputs`` is the actuators' range. The plant starts in ``initial``, and the observer at
-    ``estimate``. The gains ``K`` and ``L`` are chosen unless they are given; L is that of
-    x_hat' = A x_hat + B u + L (y - C x_hat).
+    ``inputs`` is the actuators' range, in which any value may be asked for, even if it is a
+    ``Grid``. The plant starts in ``initial``, and the observer at ``estimate``. The gains ``K`` and
+    ``L`` are chosen unless they are given; L is that of x_hat' = A x_hat + B u + L (y - C x_hat).
 
     Without ``states`` the plant tracks one planned run, whatever its size. If noise defeats that,
     a plant of up to four states plays a game on a grid of its Kalman estimate; ``states`` with a
@@ -74,6 +79,7 @@ def design(
     (True, True)
     """
     seconds = number("time_limit", time_limit, positive=True)
+    _warn_of_levels(inputs, states)
     if isinstance(plant, NonlinearSystem):
         if flag("distribution_free", distribution_free):
             raise ValueError("a nonlinear plant's noise must be bounded, not distribution_free")
@@ -122,6 +128,19 @@ def design(
     if outcome.plan is None or outcome.risk > request.allowed_risk():
         raise refusal(request.attainable(), outcome, seconds)
     return Design(outcome.plan, outcome.relation)
+
+
+def _warn_of_levels(inputs: Box | Grid, states: Grid | None) -> None:
+    few = _FEW_LEVELS if states is None else _FEW_NOMINAL_LEVELS
+    if isinstance(inputs, Grid) and (levels := [size for size in inputs.shape if 1 < size <= few]):
+        instead = "a Box" if states is None else "a finer Grid"
+        warnings.warn(
+            f"inputs has only {min(levels)} points along an axis, but design takes it for a range: "
+            f"the controller may ask for any value between them. Pass {instead} if the actuator "
+            "can follow. If it has only these levels, use synthesize(GridAbstraction(plant, "
+            "states, inputs), ...), which needs the state measured",
+            stacklevel=3,
+        )
 
 
 def _against_the_game(request: Request, K: ArrayLike | None, L: ArrayLike | None) -> str | None:

@@ -73,4 +73,5 @@ class Design(Immutable, Portable):
 
     def __repr__(self) -> str:
         remarks = report(self.plan.remarks(self.controller, self.weighted))
-        return f"Design for {self.request.formula!r}\n{self.guarantee!r}\n{remarks}"
+        terms = report({"Where": self.request.terms()})
+        return f"Design for {self.request.formula!r}\n{self.guarantee!r}\n{terms}\n{remarks}"

@@ -17,7 +17,9 @@ from relations.linear.error_system import ErrorSystem
 from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
 from transys.support.validation import Array, Mask, as_typed, flag, number
-from transys.support.values import Immutable
+from transys.support.values import Immutable, counted, listing
+
+_SHOWN_ENTRIES = 16
 
 
 class Requirement(Immutable):
@@ -48,6 +50,23 @@ class Requirement(Immutable):
             return self.regions[part.name].contains(z) == (part.operator == "in")
 
         return np.broadcast_to(evaluate(atom, literal), len(z))
+
+    def terms(self) -> list[str]:
+        """What z and the inputs' range are, for the report."""
+        H, C = self.plant.H, self.plant.C
+        if np.array_equal(H, np.eye(self.plant.state_dimension)):
+            output = "z = x, the state"
+            if not np.array_equal(C, H):
+                output += ", and not the measured y = Cx"
+        else:
+            shown = (
+                listing(H) if H.size <= _SHOWN_ENTRIES else f"plant.H, of {counted(len(H), 'row')}"
+            )
+            output = f"z = Hx, with H = {shown}"
+        lines = [f"the regions speak of {output}"]
+        if isinstance(self.inputs, Grid):
+            lines.append("an input may take any value in its range, also between the Grid's points")
+        return lines
 
     def record(self) -> dict[str, Any]:
         """All but the plant and the estimate, which the controller's record holds."""
@@ -89,6 +108,7 @@ class Request(Requirement):
                 f"confidence must be below 1, got {self.confidence:g}; certainty needs bounded "
                 "noise: process_noise and sensor_noise"
             )
+        _refuse_regions_of_y(plant, regions)
         super().__init__(formula, regions, inputs)
         for name, region in self.regions.items():
             if not is_polyhedral(region):
@@ -149,6 +169,15 @@ class Request(Requirement):
             process_noise=process_noise,
             sensor_noise=sensor_noise,
         )
+
+
+def _refuse_regions_of_y(plant: LTISystem, regions: Mapping[str, Any]) -> None:
+    for name, region in checked_names(regions).items():
+        if getattr(region, "dimension", None) == len(plant.C) != len(plant.H):
+            raise ValueError(
+                f"regions[{name!r}] has dimension {len(plant.C)}, but z = Hx has {len(plant.H)}; "
+                "if it is meant for the measured y = Cx, pass plant.replace(H=plant.C)"
+            )
 
 
 def _limits(inputs: Box | Grid, count: int) -> Box:

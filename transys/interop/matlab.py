@@ -13,8 +13,10 @@ from transys.support.validation import flag
 
 from .mat_contents import StateSpace, Unread, read_mat
 from .mat_models import Ambiguous, Model, Options, Reading, models_in, named_model
+from .models import warn_of_unsaid_output
 
 _LISTED = 40
+_TRIAL_PERIOD = 1e-9  # stands in for a sampling time that the caller has yet to choose
 
 
 def from_mat(
@@ -65,6 +67,7 @@ def from_mat(
         )
     for doubt in reading.doubts:
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    warn_of_unsaid_output(reading.plant, {*model.found, *more})
     return reading.plant
 
 
@@ -122,22 +125,41 @@ def _ways(
     contents: dict[str, Any], model: Model, given: Options, more: dict[str, Any]
 ) -> tuple[list[list[str]], str]:
     """The fewest more arguments with which a model can be read; or else what is wrong with it."""
+    ways, problem = _descriptor_ways(contents, model, given, more)
+    said = ["discrete=True"] * given.discrete + ["continuous=True"] * given.continuous
+    if ways:
+        return [said + way for way in ways], ""
+    # The file may not say which time it is in. Then neither reading is offered without the other.
+    period = given.sampling_time
+    for words, options in (
+        (["discrete=True"], given._replace(discrete=True, continuous=False)),
+        (
+            ["continuous=True", f"sampling_time={period or '...'}"],
+            given._replace(discrete=False, continuous=True, sampling_time=period or _TRIAL_PERIOD),
+        ),
+    ):
+        ways += [words + way for way in _descriptor_ways(contents, model, options, more)[0]]
+    return ways, problem
+
+
+def _descriptor_ways(
+    contents: dict[str, Any], model: Model, given: Options, more: dict[str, Any]
+) -> tuple[list[list[str]], str]:
+    """The same, where only ``descriptor`` may be added."""
     problem = ""
-    for discrete in given.discrete, True:
-        for descriptors in [given.descriptor], [True, False]:
-            ways = []
-            for descriptor in descriptors:
-                options = given._replace(descriptor=descriptor, discrete=discrete)
-                try:
-                    with quiet():
-                        Reading(contents, model, options, more, chosen=True)
-                except ValueError as error:
-                    problem = problem or str(error)
-                    continue
-                way = ["discrete=True"] if options.discrete else []
-                ways.append(way + ([] if descriptor is None else [f"descriptor={descriptor}"]))
-            if ways:
-                return ways, ""
+    for descriptors in [given.descriptor], [True, False]:
+        ways = []
+        for descriptor in descriptors:
+            try:
+                with quiet():
+                    options = given._replace(descriptor=descriptor)
+                    Reading(contents, model, options, more, chosen=True)
+            except ValueError as error:
+                problem = problem or str(error)
+                continue
+            ways.append([] if descriptor is None else [f"descriptor={descriptor}"])
+        if ways:
+            return ways, ""
     return [], problem
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,23 @@ def from_continuous(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: An
     >>> from_continuous(0, 1, 4.0, F=3).F.round(9)
     array([[6.]])
     """
+    plant = _sampled(A, B, sampling_time, **more)
+    warn_of_unsaid_output(plant, more)
+    return plant
+
+
+def warn_of_unsaid_output(plant: LTISystem, given: Container[str]) -> None:
+    """Without H, a region that is meant for y is taken for x, unnoticed if their sizes agree."""
+    if "H" not in given and plant.C.shape == plant.H.shape and (plant.C != plant.H).any():
+        warnings.warn(
+            "no H is given, so regions speak of the state x, and not of the model's output y = Cx. "
+            "Pass the model's C as H if they are meant for its output, or "
+            f"H=np.eye({plant.state_dimension}) for its state",
+            stacklevel=3,
+        )
+
+
+def _sampled(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> LTISystem:
     model, period = (
         LTISystem(A, B, **more),
         number("sampling_time", as_typed(sampling_time), positive=True),
@@ -68,7 +87,7 @@ def plant_of(found: dict[str, Any], period: float, sampling_time: float | None) 
     if period == 0:
         if sampling_time is None:
             raise ValueError("the model is in continuous time, so it needs a sampling_time")
-        return from_continuous(sampling_time=sampling_time, **found)
+        return _sampled(sampling_time=sampling_time, **found)
     if sampling_time is not None:
         wanted = number("sampling_time", as_typed(sampling_time), positive=True)
         if period > 0 and not math.isclose(period, wanted):
@@ -80,7 +99,7 @@ def from_statespace(model: Any, sampling_time: float | None = None, **more: Any)
     """A plant from a python-control or SciPy state-space object, whose outputs are the sensors.
 
     A continuous-time model needs ``sampling_time``; see ``from_continuous``. ``more`` takes H, F,
-    E, offset and initial.
+    E, offset and initial. Regions speak of z = Hx, which is the state unless ``H=model.C``.
 
     >>> from scipy.signal import StateSpace
     >>> from_statespace(StateSpace(0.5, 1, 1, 0, dt=0.1), F=0.2)
@@ -94,4 +113,6 @@ def from_statespace(model: Any, sampling_time: float | None = None, **more: Any)
     if model.dt is None and hasattr(model, "isdtime"):  # SciPy's None is continuous time
         raise ValueError("model has dt=None, which says neither continuous nor discrete time")
     period = -1.0 if model.dt is True else float(as_typed(model.dt or 0))
-    return plant_of({name: getattr(model, name) for name in "ABCD"} | more, period, sampling_time)
+    plant = plant_of({name: getattr(model, name) for name in "ABCD"} | more, period, sampling_time)
+    warn_of_unsaid_output(plant, more)
+    return plant
