@@ -19,6 +19,7 @@ from controllers.files.portable import Sections
 from controllers.logic.formula import Formula
 from controllers.refinement.sensor_feedback import SensorFeedback
 from relations import DeviationBound, Verdict
+from relations.linear.deviation import noise_assumption
 from transys.support.validation import Array, Mask
 
 from .request import Requirement
@@ -111,7 +112,7 @@ class Plan(ABC, Generic[Asked]):
         request = self.request
         lines = ["the plant is the given model, and starts as given"]
         if request.noise is not None:
-            lines.append(f"(w1, w2) never leaves {request.noise!r}")
+            lines.append(noise_assumption(request.plant, request.noise))
         elif not request.certain:
             kind = "of any distribution" if request.distribution_free else "Gaussian"
             lines.append(

@@ -12,7 +12,7 @@ from relations.algebra import sum_above
 from relations.base import SimulationRelation
 from relations.bounded import RestrictedModel, UnderBoundedNoise
 from relations.interfaces import Interface, continuous_part
-from relations.linear.deviation import DeviationBound
+from relations.linear.deviation import DeviationBound, noise_assumption
 from relations.linear.ellipsoids import (
     check_weights,
     half_widths,
@@ -205,7 +205,7 @@ class HierarchicalRelation(Immutable, SimulationRelation):
             "inputs are applied unclipped, and the controller's round-off is negligible",
         ]
         if error.noise is not None:
-            assumptions.append(f"(w1, w2) never leaves {error.noise!r}")
+            assumptions.append(noise_assumption(error.plant, error.noise))
         if error.white:
             assumptions.append(
                 "w1 and w2 are white, of zero mean and unit variance, and independent of each "

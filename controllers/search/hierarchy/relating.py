@@ -17,7 +17,7 @@ from relations.hierarchy.model_error import (
     checked_model,
     measures_its_state,
 )
-from relations.linear.deviation import noise_box
+from relations.linear.deviation import noise_box, sampled_bound
 from relations.linear.error_system import ErrorSystem, lyapunov
 from transys import Box, CertificationError, Gaussian, Grid, LTISystem
 from transys.geometry.distributions import Start, as_start
@@ -67,7 +67,8 @@ def relate(
     >>> relation.verify().proved, relation.epsilon < 0.5
     (True, True)
     """
-    n, m = instance("plant", plant, LTISystem).B.shape
+    plant, process_noise = sampled_bound(plant, process_noise)
+    n, m = plant.B.shape
     observed = L is not None or not measures_its_state(plant)
     require_checkable(2 * n if observed else n)
     if isinstance(inputs, Grid):

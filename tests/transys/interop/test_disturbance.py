@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from controllers import design, load, simulate
+from controllers import design, load, refine, relate, simulate, synthesize
 from relations import deviation_bound
-from transys import Box, Grid, LTISystem, Unrealizable, from_continuous
+from transys import Box, Grid, GridAbstraction, LTISystem, Unrealizable, from_continuous
 from transys.interop.disturbance import under_disturbance
 
 TANK = from_continuous(-0.01, 0.01, 10, F=0.01, E=1)
@@ -91,6 +91,7 @@ def test_a_design_holds_under_the_worst_disturbance_also_from_its_file(grids, tm
     design(TANK, "G ok", {"ok": Box(-0.25, 0.25)}, **TASK | grids).save(tmp_path / "tank.npz")
     result, x = load(tmp_path / "tank.npz"), np.zeros(1)
     assert result.verify().proved and result.guarantee.certain and result.validate(200)
+    assert "is in Box([-1], [1]) at every instant" in str(result.verify())
     runs = simulate(result.controller, 2, runs=50)
     np.testing.assert_allclose(abs(runs.x[:, 1] - runs.u[:, 0] * JUMP), JUMP)
     for d in np.repeat([1, -1, 1, -1, 1], [20, 20, 1, 2, 3]):
@@ -131,3 +132,16 @@ def test_a_bound_for_each_column_of_the_sampled_F_is_taken_so_with_a_warning():
     assert found.limit == deviation_bound(LTISystem(stable.A, stable.B, F=stable.F), **asked).limit
     with pytest.raises(ValueError, match="process_noise"):
         deviation_bound(stable, initial=[0, 0], process_noise=[1, 2, 3])
+
+
+def test_a_plant_follows_a_model_under_the_worst_disturbance(tmp_path):
+    speeds = Grid(-1, 1, 0.5)
+    relation = relate(TANK, LTISystem(1, 0.1), inputs=speeds, process_noise=1, sensor_noise=0.001)
+    line = GridAbstraction(relation.model, Grid(0, 2, 0.05), speeds)
+    nominal = synthesize(line, "F G far", {"far": Box(1, 2)})
+    refine(nominal, relation, [0]).save(tmp_path / "follower.npz")
+    controller, x = load(tmp_path / "follower.npz"), np.zeros(1)
+    assert "at every instant" in str(controller.verify()) and relation.epsilon >= JUMP
+    for _ in range(30):
+        x = TANK.A @ x + TANK.B @ (controller.step(x) + 1)
+        assert abs(x - controller.nominal_state) <= relation.epsilon
