@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from transys.continuous import ContinuousSystem
+from transys.continuous import ContinuousSystem, box_method
 from transys.geometry.grid import EDGE_TOLERANCE, Grid
 from transys.intervals.enclosures import Enclosures
 from transys.intervals.expressions import ZERO
@@ -15,7 +15,6 @@ from transys.nonlinear import NonlinearSystem
 from transys.support.validation import Array, Indices, axes
 
 from .affine_arena import outward_margin
-from .assumed_boxes import AssumedBoxes
 
 _PILOT_PAIRS = 256
 _TERMS = 64  # in the longest sum that the margin for round-off covers
@@ -72,35 +71,6 @@ class ProvedBoxes:
         return found
 
 
-class AffineBoxes:
-    """Those of an affine system on a periodic grid."""
-
-    untraced = key = None
-
-    def __init__(
-        self, system: ContinuousSystem, grid: Grid, inputs: Array, radius: Array, disturbance: Array
-    ) -> None:
-        if (maps := system.affine_maps(inputs, disturbance)) is None:
-            raise ValueError("a system that is not affine must be a DiscreteMap or a SampledODE")
-        self.maps, self.radius = maps, radius
-        shared = (maps.matrices == np.eye(grid.dimension)).all(axis=(0, 1))
-        for axis in grid.periodic:
-            if not shared[axis]:
-                raise ValueError(f"states is periodic along axis {axis}, but the dynamics are not")
-        self.shared_axes = tuple(np.flatnonzero(shared).tolist())
-
-    def boxes(self, centres: Array, actions: Indices) -> Array:
-        """By axis, the middles and the radii. ``centres`` has a row for each axis."""
-        matrices, shifts, spread, scale = self.maps
-        modes = actions if len(matrices) > 1 else np.zeros_like(actions)
-        moved = np.einsum("lij,jl->il", matrices[modes], centres) + shifts[actions].T
-        size = np.einsum("lij,jl->li", abs(matrices)[modes], abs(centres)) + scale
-        round_off = np.where(self.radius > 0, EDGE_TOLERANCE * len(self.radius) * size, 0)
-        return np.stack(
-            [moved, ((abs(matrices) @ self.radius + spread)[modes] + round_off).T], axis=1
-        )
-
-
 class BoxSource:
     """The boxes of cells that can be measured next, for a state measured to within ``error``.
 
@@ -112,13 +82,7 @@ class BoxSource:
     ) -> None:
         self.grid, self.inputs, self.disturbance, self.error = grid, inputs, disturbance, error
         radius = np.where(grid.width > 0, grid.width / 2 + 2 * grid.slack, 0) + error
-        self.method: AffineBoxes | AssumedBoxes | ProvedBoxes
-        if not isinstance(system, NonlinearSystem):
-            self.method = AffineBoxes(system, grid, inputs, radius, disturbance)
-        elif system.has_bound:
-            self.method = AssumedBoxes(system, grid, inputs, radius, disturbance)
-        else:
-            self.method = ProvedBoxes(system, grid, inputs, radius, disturbance)
+        self.method = box_method(system, grid, inputs, radius, disturbance)
 
     def margin(self, size: Array | float) -> Array:
         """What is added to a radius, for the error and the round-off of numbers of that size."""
