@@ -15,7 +15,7 @@ from transys.geometry.distributions import Start, as_start
 from transys.support.validation import Array, instance, matrix, vector
 from transys.support.values import Immutable
 
-from .moments import ErrorStart, ErrorStep, Moments, require_room
+from .moments import ErrorStart, ErrorStep, Moments, Slip, require_room
 
 
 class ErrorMatrices(NamedTuple):
@@ -119,13 +119,16 @@ class ErrorSystem(Immutable):
         padded[-error.size :, -error.size :] = moment
         return padded
 
-    def moments(self, noise: Box | None = None) -> Moments:
-        """The bounds on e at every step. ``noise`` is a box that (w1, w2) never leaves."""
+    def moments(self, noise: Box | None = None, push: Slip | None = None) -> Moments:
+        """The bounds on e at every step. ``noise`` is a box that (w1, w2) never leaves, and
+        ``push`` what a running controller's round-off adds to each step."""
         require_room(self.size)
         self.require_stable()
         A, G, _, _ = self.matrices
         nothing, inject = np.zeros(self.size), self.injection
         step = ErrorStep(A, G, *self.magnitudes(), rounding_unit(self.plant, self.size), nothing)
+        if push is not None:
+            step = step._replace(defect=push.fixed, slip=push.share)
         centre, radius, covariance = start_parts(self.initial)
         start = ErrorStart(
             centre=inject @ (centre - self.estimate),

@@ -13,6 +13,7 @@ from transys.support.values import at_most, listing
 from .ellipsoids import imprecise, longest_axis
 from .error_system import ErrorSystem
 from .exact import exact, positive_semidefinite, rational, root_above, trace, violation
+from .round_off import EXACT, UNCLIPPED
 
 MAX_SIZE = 200
 MAX_BOX_AXES = 10
@@ -95,7 +96,8 @@ class ExactConditions:
     def _proof(self, epsilon: float) -> Verdict:
         assumptions = [
             "the plant is the given model, and starts as given",
-            "inputs are applied unclipped, and the controller's round-off is negligible",
+            UNCLIPPED,
+            EXACT,
         ]
         measure = "||z - z_bar||"
         if self.error.stochastic:

@@ -29,11 +29,23 @@ _MAX_NUMBERS = 20_000_000
 _FADED = 1e-9  # the horizon is where the rest of a view is below this share of its peak
 
 
+class Slip(NamedTuple):
+    """A vector that is no larger than ``fixed + share @ |e|``, entry by entry."""
+
+    fixed: Array
+    share: Array
+
+    def at(self, size: Array) -> Array:
+        """The bound, where |e| is at most ``size``."""
+        return self.fixed + self.share @ size
+
+
 class ErrorStep(NamedTuple):
     """e' = A e + G w + r, where r is unknown but no larger than ``defect`` in any coordinate.
 
     ``size_A`` and ``size_G`` hold, for each entry, the sum of the sizes of the terms that made it.
     Forming the matrices and multiplying by them loses at most the share ``unit`` of those sizes.
+    A running controller's round-off adds at most ``slip @ |e|`` to r; see ``round_off``.
     """
 
     A: Array
@@ -42,6 +54,12 @@ class ErrorStep(NamedTuple):
     size_G: Array
     unit: float
     defect: Array
+    slip: Array | float = 0.0
+
+    @property
+    def loss(self) -> Array:
+        """Besides the defect, a step is off by at most this times |e|."""
+        return self.unit * self.size_A + self.slip
 
 
 class ErrorStart(NamedTuple):
@@ -167,7 +185,7 @@ class Moments:
             if steps < 2 * checked:
                 continue
             checked = steps
-            carried = abs(powers[-1]) + self.step.unit * total @ self.step.size_A
+            carried = abs(powers[-1]) + total @ self.step.loss
             bound = _invariant_bound(from_start + from_pushes + np.sqrt(variance), carried)
             if bound is not None:
                 return bound
@@ -183,7 +201,7 @@ class Moments:
     def _run(self, rows: Array, size: Array, starts: Array) -> tuple[Profile, Array]:
         """The profile, and a bound on the length of the mean over the given values of e(0)."""
         unit = self.step.unit
-        loss_in_a_step = unit * self.step.size_A @ self.ceiling
+        loss_in_a_step = self.step.loss @ self.ceiling
         noise_sum = _RunningSum(np.zeros((len(_Share._fields), len(rows))))
         loss_sum = _RunningSum(unit * size @ self.ceiling)
         peak = np.zeros(len(rows))

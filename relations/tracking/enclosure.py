@@ -55,6 +55,11 @@ class Enclosure(NamedTuple):
         """A vector s such that no entry of ``covariance`` or of S exceeds that of s s'."""
         return np.sqrt(abs(np.diag(self.covariance)) + 2 * np.diag(self.S))
 
+    @property
+    def size(self) -> Array:
+        """For each coordinate, a bound on its RMS."""
+        return abs(self.J).sum(axis=1) + self.scale + self.doubt
+
     def stepped(self, step: ErrorStep, noise_radius: Array | None) -> Enclosure:
         """One step later. The noise is white, or else within ``noise_radius`` of zero."""
         A, G = step.A, step.G
@@ -66,6 +71,7 @@ class Enclosure(NamedTuple):
             covariance = _symmetric(A @ covariance @ A.T + G @ G.T)
             carried = carried + (step.size_G**2).sum(axis=1)
         lost = step.defect + step.unit * step.size_A @ abs(self.J).sum(axis=1)
+        lost = lost + np.dot(step.slip, self.size)
         added = len(A) * (lost**2 + _LOSSES_IN_A_COVARIANCE * step.unit * carried)
         return Enclosure(
             self.time + 1, J, covariance, _symmetric(A @ self.S @ A.T) + np.diag(added)

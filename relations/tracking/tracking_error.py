@@ -14,6 +14,8 @@ The residual is by how much the stored run misses the dynamics. The error is spl
 residuals, and ends in a loop. The *rest* has mean zero, but for a box of starts, bounded noise, and
 the small *defect* by which the drift itself misses the recursion. ``Enclosure`` bounds the rest
 while the gains vary, and ``Moments`` from then on.
+
+The running controller's round-off is one more push on the rest, and on u; see ``round_off``.
 """
 
 from __future__ import annotations
@@ -32,9 +34,11 @@ from relations.linear.moments import (
     ErrorStep,
     Moments,
     Profile,
+    Slip,
     require_room,
     rounded_outward,
 )
+from relations.linear.round_off import SPREADS, noise_sizes, slips
 from transys import Box, CertificationError
 from transys.filtered import FilteredPlant
 from transys.support.validation import Array, matrix
@@ -74,10 +78,13 @@ class Deviation(NamedTuple):
 
 
 class TrackingError(Immutable):
-    """The error of ``filtered`` under the gain ``K``. ``noise`` is a box that holds (w1, w2)."""
+    """The error of ``filtered`` under the gain ``K``. ``noise`` is a box that holds (w1, w2).
+    The controller computes in floating point, unless it is ``exact``."""
 
-    def __init__(self, filtered: FilteredPlant, K: ArrayLike, noise: Box | None = None) -> None:
-        self.filtered, self.plant, self.noise = filtered, filtered.plant, noise
+    def __init__(
+        self, filtered: FilteredPlant, K: ArrayLike, noise: Box | None = None, exact: bool = False
+    ) -> None:
+        self.filtered, self.plant, self.noise, self.exact = filtered, filtered.plant, noise, exact
         plant, (n, m) = self.plant, self.plant.B.shape
         self.K, self.size = matrix("K", K, m, n), 2 * n + len(plant.C)
         require_room(self.size)
@@ -134,16 +141,18 @@ class TrackingError(Immutable):
             )
         with np.errstate(over="ignore", invalid="ignore"):
             drift, defect, _ = self.drift(run, steps)
-            early, _ = self._early(weights, defect, steps)
+            push, on_input = self._slips(run, drift, defect)
+            early, _, size = self._early(weights, push, steps)
         if not (np.isfinite(early).all() and np.isfinite(drift).all()):
             raise CertificationError(f"{self.instability}, and the error overflows")
-        return self._joined(weights, drift, early, None)
+        return self._joined(weights, drift, early, on_input.at(size), None)
 
     def _all_steps(self, run: NominalRun, weights: Array) -> Deviation:
         drift, defect, loop = self.drift(run)
-        early, enclosure = self._early(weights, defect, self.filtered.steady_from)
+        push, on_input = self._slips(run, drift, defect)
+        early, enclosure, size = self._early(weights, push, self.filtered.steady_from)
         noise = None if self.noise is None else Box(-self.noise.radius, self.noise.radius)
-        moments = Moments(self._step(enclosure.time, defect), enclosure.as_start(), noise, _FADED)
+        moments = Moments(self._step(enclosure.time, push), enclosure.as_start(), noise, _FADED)
         late = moments.profile(*self._views(enclosure.time, weights))
         rest = np.concatenate([early, _about_zero(late)], axis=1)
         # The last entry of the rest holds for ever, so both parts repeat from the later start.
@@ -151,7 +160,24 @@ class TrackingError(Immutable):
         steps = np.arange(joint_loop + run.period)
         drift = drift[position(steps, len(drift), loop)]
         rest = rest[:, np.minimum(steps, rest.shape[1] - 1)]
-        return self._joined(weights, drift, rest, joint_loop)
+        size = np.maximum(size, moments.ceiling)
+        return self._joined(weights, drift, rest, on_input.at(size), joint_loop)
+
+    def _slips(self, run: NominalRun, drift: Array, defect: Array) -> tuple[Slip, Slip]:
+        """By the size of the rest: all that pushes it but the noise, and the round-off of u."""
+        n, filtered = self.plant.state_dimension, self.filtered
+        push = Slip(defect.copy(), np.zeros((self.size, self.size)))
+        on_input = Slip(np.zeros(len(self.K)), np.zeros((len(self.K), self.size)))
+        if not self.exact:
+            gains = self.K, abs(filtered.M).max(axis=0), abs(filtered.L).max(axis=0)
+            spreads = 1.0 if self.certain else SPREADS
+            noise = noise_sizes(self.plant, self.noise, spreads)
+            sizes = abs(run.x).max(axis=0), abs(run.u).max(axis=0), noise
+            found, peak = slips(self.plant, gains, sizes, spreads), abs(drift).max(axis=0)[: 2 * n]
+            for whole, part in zip((push, on_input), found, strict=True):
+                whole.fixed[: len(part.fixed)] += part.at(peak / spreads)
+                whole.share[: len(part.fixed), : 2 * n] = part.share
+        return push, on_input
 
     def drift(self, run: NominalRun, steps: int | None = None) -> tuple[Array, Array, int]:
         """The drift at each step, a bound on its defect at every step, and where its loop starts.
@@ -189,9 +215,9 @@ class TrackingError(Immutable):
             defect += self.unit * abs(self.G) @ (abs(centre) + self.noise.radius)
         return np.array(values[:steps]), defect, loop
 
-    def _step(self, time: int, defect: Array) -> ErrorStep:
+    def _step(self, time: int, push: Slip) -> ErrorStep:
         A = self.matrices(time)[0]
-        return ErrorStep(A.rows, self.G, A.size, abs(self.G), self.unit, defect)
+        return ErrorStep(A.rows, self.G, A.size, abs(self.G), self.unit, *push)
 
     def _output_view(self, weights: Array) -> View:
         H, none = self.plant.H, np.zeros((len(weights), len(self.plant.C)))
@@ -220,20 +246,23 @@ class TrackingError(Immutable):
             J = np.hstack([J, sensor * self.noise.radius[plant.F.shape[1] :]])
         return Enclosure.initial(J, covariance, defect, self.unit)
 
-    def _early(self, weights: Array, defect: Array, steps: int) -> tuple[Array, Enclosure]:
-        """The radius and the spreads of the rest at the first steps, and its enclosure after."""
-        enclosure = self.initial_enclosure(defect)
+    def _early(self, weights: Array, push: Slip, steps: int) -> tuple[Array, Enclosure, Array]:
+        """The radius and the spreads of the rest at the first steps, its enclosure after them, and
+        the greatest size of each of its coordinates."""
+        enclosure, size = self.initial_enclosure(push.fixed), np.zeros(self.size)
         radius = None if self.noise is None else self.noise.radius
         seen = np.empty((3, steps, 2 * len(weights) + len(self.K)))
         for time in range(steps):
             if time <= self.filtered.steady_from:
-                views, step = self._views(time, weights), self._step(time, defect)
+                views, step = self._views(time, weights), self._step(time, push)
             seen[:, time] = enclosure.seen(views, self.unit)
-            enclosure = enclosure.stepped(step, radius)
-        return seen, enclosure
+            enclosure, size = enclosure.stepped(step, radius), np.maximum(size, enclosure.size)
+        return seen, enclosure, size
 
-    def _joined(self, weights: Array, drift: Array, rest: Array, loop: int | None) -> Deviation:
-        """The sum of the drift and the rest."""
+    def _joined(
+        self, weights: Array, drift: Array, rest: Array, on_input: Array, loop: int | None
+    ) -> Deviation:
+        """The sum of the drift, the rest, and the round-off ``on_input``."""
         columns = len(weights) + len(self.K)
         mean, size = np.empty((2, len(drift), columns))
         for time in range(min(self.filtered.steady_from + 1, len(drift))):
@@ -241,7 +270,8 @@ class TrackingError(Immutable):
             views = self._views(time, weights)
             mean[at] = drift[at] @ views.rows[:columns].T
             size[at] = abs(drift[at]) @ views.size[:columns].T
-        radius, spread, least = rest[:, :, :columns]
+        lost = np.r_[np.zeros(len(weights)), on_input]
+        radius, spread, least = rest[:, :, :columns] + np.outer([1, 1, -1], lost)[:, None]
         both = rounded_outward(mean, radius + self.unit * size, spread, least, certain=self.certain)
         z, fresh = self._output_view(weights), abs(self.G)
         noise = np.linalg.norm(abs(z.rows @ self.G) + self.unit * z.size @ fresh, axis=1)

@@ -15,6 +15,7 @@ from relations.linear.deviation import DeviationBound
 from relations.linear.ellipsoids import holds_error
 from relations.linear.error_system import start_parts
 from relations.linear.moments import SAFE, UNDERFLOW
+from relations.linear.round_off import DOUBLES, UNCLIPPED
 from relations.verdict import Verdict
 from transys import Box, CertificationError, FiniteSystem, Gaussian, Observer, RandomVector
 from transys.filtered import FilteredPlant, FilterState
@@ -151,7 +152,8 @@ class TrackingRelation(Immutable, SimulationRelation):
             f"the root mean square of ||z - z_bar|| is at most {at_most(self.epsilon)} at every "
             "step",
             "the plant is the given model, and starts as given",
-            "inputs are applied unclipped, and the controller's round-off is negligible",
+            UNCLIPPED,
+            DOUBLES,
             "w1 and w2 are white, of zero mean and unit variance, and independent of each other "
             "and of the start",
         )
