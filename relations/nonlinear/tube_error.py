@@ -11,7 +11,8 @@ change at every step, but are in the ``JacobianSet`` while all those points are 
 how the nominal state is rounded.
 
 Each matrix is one from the hull of the set's vertices, plus a rest. What the rests add to e' is
-bounded through the size of e, and counted with the noise.
+bounded through the size of e, and counted with the noise. So is the controller's round-off: the
+disturbances of ``round_off``, with f's from ``float_error``, for signals anywhere in the region.
 """
 
 from __future__ import annotations
@@ -23,6 +24,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from relations.linear.moments import UNDERFLOW
+from relations.linear.round_off import last_places
 from transys import Box
 from transys.geometry.sets import bounded_box, corners
 from transys.intervals.runge_kutta import step_error
@@ -30,6 +33,7 @@ from transys.sensed import NonlinearObserver, SensedPlant, TracedMap
 from transys.support.validation import Array, instance, matrix, radius, vector
 from transys.support.values import Immutable
 
+from .float_error import float_error
 from .jacobian_set import JacobianSet
 
 MAX_STATES = 8
@@ -91,6 +95,16 @@ class Setting(Immutable):
         both = joined(self.region, self.limits)
         return step_error(self.plant.source, self.substeps, both, self.process_noise, self.unit)
 
+    @cached_property
+    def _in_floats(self) -> tuple[Array, Array]:
+        both = joined(self.region, self.limits)
+        return float_error(self.model.map, both, self.jacobians.splits)
+
+    @property
+    def step_round_off(self) -> Array:
+        """A bound on what f(x, u) loses in floating point. NaN says that none could be proved."""
+        return self._in_floats[0]
+
     def initial_errors(self, convert: Any = np.asarray) -> Any:
         """e(0) at each corner of the box of starts, one in each row."""
         gaps = convert(corners(self.plant.initial)) - convert(self.estimate)
@@ -123,6 +137,19 @@ class TubeError(Immutable):
         first, second = np.split(np.eye(self.size), 2)
         return Sizes(first, second, first + second, np.hstack([self.K, np.zeros_like(self.K)]))
 
+    @cached_property
+    def round_off(self) -> Array:
+        """A bound on what floating point adds to e in a step."""
+        setting, n, jacobians = self.setting, self.size // 2, self.setting.jacobians
+        (in_f, size_of_f), unit = setting._in_floats, last_places(setting.plant)
+        x, K, L = setting.region.magnitude, abs(self.K), abs(self.L)
+        B = (abs(jacobians.centre) + abs(jacobians.directions).sum(axis=0) + jacobians.rest)[:, n:]
+        innovation = 2 * abs(setting.plant.C) @ x + setting.sensor_noise  # the size of its terms
+        on_estimate = in_f + unit * (size_of_f + 2 * L @ innovation)
+        on_input = unit * (setting.limits.magnitude + 2 * K @ x)
+        # The nominal model loses in_f too, and the plant as much by its constants' last places.
+        return np.r_[on_estimate + B @ on_input + in_f, on_estimate + in_f] + UNDERFLOW
+
     def pushes(self, sizes: Sizes, convert: Any = np.asarray) -> Any:
         """Columns g_i such that all else in e' is a sum of d_i g_i with |d_i| <= 1, while e is
         within ``sizes``."""
@@ -131,6 +158,7 @@ class TubeError(Immutable):
         on_tracking = of_states @ convert(sizes.tracking) + of_inputs @ convert(sizes.feedback)
         on_estimation = of_states @ convert(sizes.estimation) + convert(setting.step_noise)
         each_axis = np.r_[on_tracking + convert(setting.rounding), on_estimation]
+        each_axis = each_axis + convert(self.round_off)
         sensed = convert(self.L) * convert(setting.sensor_noise)
         return np.hstack([convert(np.eye(self.size)) * each_axis, np.vstack([sensed, -sensed])])
 

@@ -23,6 +23,7 @@ from relations.linear.ellipsoids import (
     pushed,
 )
 from relations.linear.exact import exact, positive_semidefinite, rational, violation
+from relations.linear.round_off import DOUBLES
 from relations.verdict import Verdict
 from transys import Box, CertificationError, RandomVector
 from transys.sensed import NonlinearObserver
@@ -30,6 +31,8 @@ from transys.support.validation import Array, instance, symmetric, vector
 from transys.support.values import Immutable, listing
 
 from .tube_error import Sizes, TubeError, joined
+
+_TRACED = "the plant is the traced equations, which system.equations() shows"
 
 
 class TubeRelation(Immutable, SimulationRelation):
@@ -126,12 +129,12 @@ class TubeRelation(Immutable, SimulationRelation):
         for gap in self.error.setting.initial_errors(rational):
             if not positive_semidefinite(slack := exact(self.Q) - exact(np.outer(gap, gap))):
                 return violation("initial", "Q does not cover the error at the start", slack)
-        return Verdict.proof("", "the plant is the given model, and starts as given")
+        return Verdict.proof("", _TRACED, "the plant starts as given")
 
     def _check_output(self) -> Verdict:
         if not is_within_ball(self._spread(), rational(self.epsilon)):
             return imprecise(longest_axis(self._spread()), self.epsilon)
-        return Verdict.proof("", "the controller's round-off is negligible")
+        return Verdict.proof("", DOUBLES)
 
     def _check_step(self) -> Verdict:
         """A Q A' is convex in A, so the vertices stand for their hull."""
@@ -140,6 +143,8 @@ class TubeRelation(Immutable, SimulationRelation):
             return verdict
         if not np.isfinite(error.setting.step_noise).all():
             return Verdict.failure("transition", "the ODE's step has no bound in the region", None)
+        if not np.isfinite(error.round_off).all():
+            return Verdict.failure("transition", "the map's round-off has no bound there", None)
         room = Q - pushed(error.pushes(self.sizes, rational), self.weights)
         for number, A in enumerate(error.vertices(rational)):
             if not positive_semidefinite(slack := room - moved(Q, exact(A), self.weights)):

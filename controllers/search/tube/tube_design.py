@@ -19,6 +19,7 @@ from controllers.logic.formula import TRUE, Formula, always, joined
 from controllers.refinement.gains import stuck_modes
 from controllers.search.clock import Clock, OutOfTime
 from relations import TubeRelation
+from relations.linear.round_off import blamed
 from relations.nonlinear import tube_error
 from relations.nonlinear.tube_error import Setting, TubeError
 from transys import Box, CertificationError, Grid, GridAbstraction, Unrealizable
@@ -154,6 +155,10 @@ class TubeDesign:
                 "it may come near a jump or a pole, or be very fast. Narrow states or inputs"
                 + _variation(fit)
             )
+        if not np.isfinite(lost := setting.step_round_off).all():
+            raise Unbounded("the round-off of the dynamics has no bound over states and inputs")
+        if (2 * lost > self.rounding)[self.rounding > 0].any():
+            raise Unbounded(f"cells of {listing(unit)} are too fine for {blamed(lost.max())}")
         return setting, fit
 
     def _widened(self, relation: TubeRelation, search: TubeSearch, weight: float) -> TubeRelation:
