@@ -32,8 +32,8 @@ def refine(nominal: Nominal, relation: SimulationRelation, start: Any = None) ->
     ``start``, or at its one initial state. The result's ``step`` takes the concrete state, or y if
     the relation has an observer. Its ``verify()`` is as strong as the weakest link.
 
-    Raises ``CertificationError`` if the relation fails its check, and ``Unrealizable`` if the start
-    is outside the winning set.
+    Raises ``CertificationError`` if the relation fails its check or round-off would spoil it, and
+    ``Unrealizable`` if the start is outside the winning set.
 
     >>> from controllers import synthesize
     >>> from relations import largest_alternating_simulation
@@ -53,8 +53,17 @@ def refine(nominal: Nominal, relation: SimulationRelation, start: Any = None) ->
                 f"start must be the relation's estimate, {listing(estimate)}: its certificate is "
                 "for that start. Pass estimate= to certify for another"
             )
-        return output_feedback(instance("nominal", nominal, StateFeedback), relation)
+        return _fit_to_run(output_feedback(instance("nominal", nominal, StateFeedback), relation))
     loop = RefinedLoop(nominal, relation, start)
     if not (verdict := loop.check_relation()):
         raise CertificationError(f"{type(relation).__name__} {verdict}")
-    return _CONTROLLERS.get(type(relation), RelationFeedback)(loop)
+    if type(relation) in _CONTROLLERS:
+        return _fit_to_run(_CONTROLLERS[type(relation)](loop))
+    return RelationFeedback(loop)
+
+
+def _fit_to_run(controller: Any) -> Any:
+    """The controller, unless its round-off spoils what its relation proves."""
+    if not (verdict := controller._as_it_runs(controller.relation.verify())):
+        raise CertificationError(f"the controller {verdict}")
+    return controller

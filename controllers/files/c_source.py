@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transys import LTISystem
+from transys import Box, LTISystem
 from transys.support.validation import Indices
 
 MAX_BYTES = 2**26
@@ -54,6 +54,13 @@ def plant_code(plant: LTISystem) -> str:
     """The plant's matrices, and the C functions ``plus_row`` and ``predicted``."""
     tables = constants(PLANT_A=plant.A, PLANT_B=plant.B, PLANT_C=plant.C, OFFSET=plant.offset)
     return tables + filled(__package__, "plus_row.c", "") + filled(__package__, "predicted.c", "")
+
+
+def limits_code(limits: Box | None, inputs: int) -> str:
+    """The C function ``saturated``. With no limits it changes no input."""
+    limits, largest = limits or Box.everything(inputs), np.finfo(float).max
+    ends = {"LEAST": np.maximum(limits.lower, -largest), "MOST": np.minimum(limits.upper, largest)}
+    return constants(**ends) + filled(__package__, "saturated.c", "")
 
 
 def constants(**arrays: Indices) -> str:

@@ -30,8 +30,7 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
     /* The policy; or, once the task is over, the way to rest. */
     row = row < 0 || cell < 0 ? -1 : following_at(row * ${cells}L + cell) - 1;
     for (int j = 0; j < INPUTS; j++) {
-        const double resting = REST_U[j] + plus_row(0, GAIN_K, j, gap, STATES);
-        u[j] = resting < LEAST[j] ? LEAST[j] : resting > MOST[j] ? MOST[j] : resting;
+        u[j] = saturated(j, REST_U[j] + plus_row(0, GAIN_K, j, gap, STATES));
         if (row >= 0)
             u[j] = CHOICES[action_at(row * ${cells}L + cell) * INPUTS + j];
     }

@@ -8,7 +8,7 @@ import numpy as np
 
 from controllers.automata.automaton import ACCEPT
 from controllers.automata.claims import ClaimAutomaton
-from controllers.files.c_source import CSource, constants, filled, lookups, plant_code
+from controllers.files.c_source import CSource, constants, filled, limits_code, lookups, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
 from controllers.games.policy_source import locate_code
@@ -81,6 +81,7 @@ class EstimateFeedback(SensorFeedback):
     Past the policy's horizon the filter takes a steady gain, under which its error decays."""
 
     has_nominal_run = False
+    limits: Box
 
     def __init__(self, relation: EstimateRelation, policy: Policy, rest: Rest, limits: Box) -> None:
         self.relation, self.policy, self.rest, self.limits = relation, policy, rest, limits
@@ -143,9 +144,8 @@ class EstimateFeedback(SensorFeedback):
             REST_X=self.rest.x,
             REST_U=self.rest.u,
             GAIN_K=self.rest.K,
-            LEAST=self.limits.lower,
-            MOST=self.limits.upper,
         )
+        tables += limits_code(self.limits, plant.input_dimension)
         tables += lookups(following=following + 1, action=policy.actions)
         grid = self.abstraction.grid
         sizes = {"cells": len(grid), "rows": len(policy.rows), "steady": len(steps) - 1}

@@ -20,7 +20,7 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
     for (int i = 0; i < STATES; i++)
         gap[i] = state->nominal[i] - state->estimate[i];
     for (int j = 0; j < INPUTS; j++)
-        u[j] = planned[j] + plus_row(0, GAIN_K, j, gap, STATES);
+        u[j] = saturated(j, planned[j] + plus_row(0, GAIN_K, j, gap, STATES));
 
     /* The nominal model, and the observer. */
     for (int k = 0; k < MEASUREMENTS; k++)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controllers.files.c_source import CSource, constants, filled, plant_code
+from controllers.files.c_source import CSource, constants, filled, limits_code, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
 from controllers.games.policy_source import MEMORY_FIELD
@@ -18,10 +18,17 @@ from relations import (
     SensorBasedInterface,
     Verdict,
 )
-from transys import CertificationError, GridAbstraction, HybridState, LTISystem
+from relations.linear.round_off import (
+    added_to_certificate,
+    counted_in,
+    noise_sizes,
+    until_saturation,
+)
+from transys import Box, CertificationError, GridAbstraction, HybridState, LTISystem
+from transys.geometry.grid import MAX_TURNS
 from transys.support.validation import Array, instance, vector
 
-from .sensor_feedback import SensorFeedback
+from .sensor_feedback import SensorFeedback, checked_limits, saturated
 
 
 class ControllerState(NamedTuple):
@@ -36,9 +43,15 @@ class OutputFeedback(SensorFeedback):
 
     ``closed_loop`` is the paper's M_C: the feedback composition of the controlled hybrid model
     ``model`` with the plant and its observer. Without an observer the estimate is x_bar.
+
+    With ``limits`` each input is clipped to that box, and the observer is told the clipped input.
+    A run is then one of ``closed_loop`` until that first happens.
     """
 
-    def __init__(self, nominal: StateFeedback, relation: QuadraticRelation) -> None:
+    def __init__(
+        self, nominal: StateFeedback, relation: QuadraticRelation, limits: Box | None = None
+    ) -> None:
+        self.limits = checked_limits(limits, relation.plant.input_dimension)
         self.nominal, self.relation, self.plant = nominal, relation, relation.plant
         self.model = nominal.controlled(relation.estimate)
         self.closed_loop = FeedbackComposition(self.model, relation.concrete, relation.interface)
@@ -49,20 +62,32 @@ class OutputFeedback(SensorFeedback):
 
     def advance(self, state: ControllerState, y: Array) -> tuple[Any, ControllerState]:
         planned, memory = self.nominal.move(*state.nominal)
-        u = self.relation.interface(planned, state.nominal, state.estimate)
+        u = saturated(self.relation.interface(planned, state.nominal, state.estimate), self.limits)
         nominal = HybridState(self.model.system.step(state.nominal.x, planned), memory)
         observer = self.relation.observer
         estimate = nominal.x if observer is None else observer.next_estimate(state.estimate, u, y)
         return u, ControllerState(nominal, estimate)
 
     def verify(self) -> Verdict:
-        """Check the nominal strategy, its start and the certificate."""
+        """Check the nominal strategy, its start, the certificate and the round-off."""
+        return self._as_it_runs(self._in_real_numbers()).from_a_reset(self.under_way)
+
+    def _in_real_numbers(self) -> Verdict:
         self.nominal.controlled(self.relation.estimate)
         bound = self.relation.verify()
         return Verdict.of_all(
             [self.nominal.verify(), bound],
             f"the nominal model meets {self.nominal.formula!r}, and {bound.detail}",
-        ).from_a_reset(self.under_way)
+        )
+
+    def _as_it_runs(self, verdict: Verdict) -> Verdict:
+        """A verdict about ``closed_loop``, for this controller's floats and limits."""
+        relation, plant = self.relation, self.plant
+        nominal, planned, cell = nominal_sizes(self.nominal, plant)
+        sizes = nominal, planned, noise_sizes(plant, None)
+        added = added_to_certificate(plant, relation.K, relation.L, relation.Q, sizes)
+        verdict = counted_in(verdict, added, relation.epsilon + cell)
+        return verdict if self.limits is None else until_saturation(verdict)
 
     def _require_data(self, verb: str) -> None:
         kind = type(self.relation.interface)
@@ -75,9 +100,10 @@ class OutputFeedback(SensorFeedback):
         self._require_data("saved")
         fields = "plant", "Q", "K", "L", "estimate", "epsilon"
         (nominal, memory), estimate = self.state
+        run = {"nominal": nominal, "memory": memory, "estimate": estimate}
         return {
             "relation": {field: record(getattr(self.relation, field)) for field in fields},
-            "run": {"nominal": nominal, "memory": memory, "estimate": estimate},
+            "run": run | {"limits": record(self.limits)},
         } | self.nominal.sections()
 
     def c_source(self, name: str) -> CSource:
@@ -87,6 +113,7 @@ class OutputFeedback(SensorFeedback):
         L = np.zeros(plant.C.T.shape) if relation.L is None else relation.L
         code = self.nominal.c_policy() + plant_code(plant)
         code += constants(GAIN_K=K, GAIN_L=L, START=relation.estimate)
+        code += limits_code(self.limits, plant.input_dimension)
         size = f"[{name.upper()}_STATES];"
         return CSource(
             kind="An output-feedback controller",
@@ -107,6 +134,16 @@ class OutputFeedback(SensorFeedback):
         )
 
 
+def nominal_sizes(nominal: StateFeedback, model: LTISystem) -> tuple[Array, Array, float]:
+    """Bounds on the state and the input of a nominal model, and the size of a cell's outputs."""
+    abstraction = instance("abstraction", nominal.abstraction, GridAbstraction)
+    grid, planned = abstraction.states, abs(abstraction.input_points).max(axis=0)
+    # Along a periodic axis the state itself is not wrapped, and has a cell for many turns.
+    turns = np.where(np.isin(range(grid.dimension), grid.periodic), 2 * MAX_TURNS + 1, 1)
+    cell = np.where(grid.width > 0, grid.width, grid.step)
+    return turns * grid.magnitude, planned, float(np.linalg.norm(abs(model.H) @ cell))
+
+
 def differing_matrices(first: LTISystem, second: LTISystem) -> list[str]:
     """Those in which two noiseless models differ."""
     names = "A", "B", "H", "offset"
@@ -124,7 +161,9 @@ def saved_state(
     return ControllerState(position, vector("estimate", run["estimate"], np.size(start.estimate)))
 
 
-def output_feedback(nominal: StateFeedback, relation: QuadraticRelation) -> OutputFeedback:
+def output_feedback(
+    nominal: StateFeedback, relation: QuadraticRelation, limits: Box | None = None
+) -> OutputFeedback:
     """The controller, if its parts fit and the certificate holds; see ``refine``."""
     instance("nominal", nominal, StateFeedback)
     instance("relation", relation, QuadraticRelation)
@@ -137,7 +176,7 @@ def output_feedback(nominal: StateFeedback, relation: QuadraticRelation) -> Outp
         raise ValueError(f"nominal and relation are for different plants: {differing[0]} differs")
     if not (verdict := relation.verify()):
         raise CertificationError(f"relation {verdict}; get one from certify")
-    return OutputFeedback(nominal, relation)
+    return OutputFeedback(nominal, relation, limits)
 
 
 @reads("controller", "relation", "run")
@@ -145,6 +184,7 @@ def read_output_feedback(sections: Sections) -> OutputFeedback:
     """The controller in a file, at the step at which it was saved."""
     nominal = read_state_feedback(sections)
     arguments = {name: restore(value) for name, value in sections["relation"].items()}
-    controller = output_feedback(nominal, QuadraticRelation(**arguments))
+    limits = restore(sections["run"].get("limits"))
+    controller = output_feedback(nominal, QuadraticRelation(**arguments), limits)
     controller.state = saved_state(sections["run"], nominal, controller.start)
     return controller

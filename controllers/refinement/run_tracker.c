@@ -22,10 +22,8 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
     for (int i = 0; i < STATES; i++)
         gap[i] = RUN_X[node * STATES + i] -
                  (state->estimate[i] + plus_row(0, M, i, surprise, MEASUREMENTS));
-    for (int j = 0; j < INPUTS; j++) {
-        const double wanted = RUN_U[node * INPUTS + j] + plus_row(0, GAIN_K, j, gap, STATES);
-        u[j] = wanted < LEAST[j] ? LEAST[j] : wanted > MOST[j] ? MOST[j] : wanted;
-    }
+    for (int j = 0; j < INPUTS; j++)
+        u[j] = saturated(j, RUN_U[node * INPUTS + j] + plus_row(0, GAIN_K, j, gap, STATES));
 
     /* The observer. */
     for (int i = 0; i < STATES; i++)

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from controllers.files.c_source import CSource, constants, filled, plant_code
+from controllers.files.c_source import CSource, constants, filled, limits_code, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
 from relations import TrackingRelation, Verdict
+from relations.linear.round_off import until_saturation
 from relations.tracking.nominal_run import NominalRun
 from transys import Box, FilteredPlant
 from transys.filtered import FilterState
-from transys.support.validation import Array, instance, integer, vector
+from transys.support.validation import Array, integer, vector
 
-from .sensor_feedback import SensorFeedback
+from .sensor_feedback import SensorFeedback, checked_limits, saturated
 
 
 class TrackerState(NamedTuple):
@@ -41,14 +43,18 @@ class RunTracker(SensorFeedback):
     def advance(self, state: TrackerState, y: Array) -> tuple[Array, TrackerState]:
         relation, seen = self.relation, FilterState(state.step, state.estimate, y)
         node = int(relation.run.node(state.step))
-        u = relation.interface(relation.run.u[node], node, seen)
-        if self.limits is not None:
-            u = np.clip(u, self.limits.lower, self.limits.upper)
+        u = saturated(relation.interface(relation.run.u[node], node, seen), self.limits)
         return u, TrackerState(state.step + 1, relation.concrete.next_estimate(seen, u))
 
     def verify(self) -> Verdict:
         """Check how closely the run is tracked. What that means for a formula is the design's."""
-        return self.relation.verify().from_a_reset(self.under_way)
+        verdict, run = self.relation.verify(), self.relation.run
+        if verdict and self.limits is not None:
+            verdict = until_saturation(verdict)
+            if (beyond := np.flatnonzero(~self.limits.contains(run.u))).size:
+                detail = f"{verdict.detail}, as the nominal input itself does at step {beyond[0]}"
+                verdict = replace(verdict, detail=detail)
+        return verdict.from_a_reset(self.under_way)
 
     def sections(self) -> Sections:
         relation, run = self.relation, self.relation.run
@@ -59,7 +65,6 @@ class RunTracker(SensorFeedback):
 
     def c_source(self, name: str) -> CSource:
         relation, plant, run = self.relation, self.plant, self.relation.run
-        limits, largest = self.limits or Box.everything(plant.input_dimension), np.finfo(float).max
         tables = constants(
             RUN_X=run.x,
             RUN_U=run.u,
@@ -67,9 +72,8 @@ class RunTracker(SensorFeedback):
             GAIN_M=relation.concrete.M,
             GAIN_L=relation.concrete.L,
             START=relation.estimate,
-            LEAST=np.maximum(limits.lower, -largest),
-            MOST=np.minimum(limits.upper, largest),
         )
+        tables += limits_code(self.limits, plant.input_dimension)
         sizes = {"nodes": run.length, "loop": run.loop, "steady": relation.concrete.steady_from}
         return CSource(
             kind="An output-feedback controller",
@@ -96,11 +100,10 @@ class RunTracker(SensorFeedback):
 def read_run_tracker(sections: Sections) -> RunTracker:
     """The controller in a file, at the step at which it was saved."""
     saved, reached = sections["tracker"], sections["run"]
-    plant, limits = restore(saved["plant"]), restore(saved["limits"])
+    plant = restore(saved["plant"])
     filtered = FilteredPlant(plant, saved["M"], saved["L"], saved["estimate"])
     run = NominalRun(plant, saved["x"], saved["u"], saved["loop"])
-    if limits is not None and instance("limits", limits, Box).dimension != plant.input_dimension:
-        raise ValueError("limits does not have an axis for each input")
+    limits = checked_limits(restore(saved["limits"]), plant.input_dimension)
     tracker = RunTracker(TrackingRelation(run, filtered, saved["K"]), limits)
     estimate = vector("estimate", reached["estimate"], plant.state_dimension)
     tracker.state = TrackerState(integer("step", reached["step"]), estimate)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from controllers.files.portable import Portable
 from transys import Box
-from transys.support.validation import Array, vector
+from transys.support.validation import Array, instance, vector
 from transys.system import hashable
 
 
@@ -23,6 +23,7 @@ class SensorFeedback(Portable):
 
     plant: Any  # an LTISystem or a SensedPlant
     noise: Box | None = None  # if given, simulations draw (w1, w2) from its corners by default
+    limits: Box | None = None  # if given, inputs saturate there, and the observer is told so
     start: Any
     state: Any
     has_nominal_run = True  # one x_bar for all runs
@@ -67,3 +68,15 @@ class SensorFeedback(Portable):
             raise ValueError("the measurement y is so large that the estimate overflows")
         self.state = state
         return u
+
+
+def saturated(u: Array, limits: Box | None) -> Array:
+    """The nearest input within the limits, if there are any."""
+    return u if limits is None else np.clip(u, limits.lower, limits.upper)
+
+
+def checked_limits(limits: Any, inputs: int) -> Box | None:
+    """``None``, or a box with an axis for each input."""
+    if limits is not None and instance("limits", limits, Box).dimension != inputs:
+        raise ValueError("limits does not have an axis for each input")
+    return limits

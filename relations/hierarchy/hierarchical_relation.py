@@ -32,6 +32,7 @@ from relations.linear.exact import (
     violation,
 )
 from relations.linear.lmi_check import MAX_SIZE
+from relations.linear.round_off import EXACT, UNCLIPPED
 from relations.verdict import Verdict
 from transys import (
     Box,
@@ -84,17 +85,26 @@ class HierarchicalRelation(Immutable, SimulationRelation):
 
     where G G' stands only for white noise. ``epsilon`` bounds ||z - z_bar||, or its RMS if anything
     is random. Building one claims nothing: ``verify()`` decides. ``controllers.relate`` finds one.
+    ``limits`` is where a controller that is refined through it is to saturate its inputs.
     """
 
     alternating = True
     interface: HierarchicalInterface
 
     def __init__(
-        self, error: ModelError, Q: ArrayLike, weights: ArrayLike, epsilon: float | None = None
+        self,
+        error: ModelError,
+        Q: ArrayLike,
+        weights: ArrayLike,
+        epsilon: float | None = None,
+        limits: Box | None = None,
     ) -> None:
         require_checkable(instance("error", error, ModelError).size)
         self.error, self.plant, self.model, self.lift = error, error.plant, error.model, error.lift
         self.K, self.L, self.states, self.inputs = error.K, error.L, error.states, error.inputs
+        if limits is not None and instance("limits", limits, Box).dimension != len(self.K):
+            raise ValueError(f"limits must have {len(self.K)} axes, one for each input of plant")
+        self.limits = limits
         self.Q = symmetric("Q", Q, error.size)
         self.weights = vector("weights", weights, 1 + error.pushes().shape[1])
         linear = self.plant
@@ -202,7 +212,8 @@ class HierarchicalRelation(Immutable, SimulationRelation):
         error, measure = self.error, "||z - z_bar||"
         assumptions = [
             "the plant is the given model, and starts at the lifted state plus the uncertainty",
-            "inputs are applied unclipped, and the controller's round-off is negligible",
+            UNCLIPPED,
+            EXACT,
         ]
         if error.noise is not None:
             assumptions.append(noise_assumption(error.plant, error.noise))

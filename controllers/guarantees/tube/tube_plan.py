@@ -111,7 +111,7 @@ class TubePlan(Plan[SensedRequest]):
         return [meets, inputs]
 
     def assumptions(self) -> list[str]:
-        return list(self.relation.verify().assumptions)
+        return list(self.controller(self.relation)._as_it_runs(self.relation.verify()).assumptions)
 
     def testable_promises(self) -> list[StepPromise | RunPromise]:
         tube = _InTheTube(self.controller(self.relation))

@@ -55,7 +55,7 @@ class Chain(Immutable, Summarised):
                 f"{type(controller).__name__}"
             )
         nominal, model = controller.nominal, controller.model
-        self.plant, self.model = controller.closed_loop, model
+        self.plant, self.model, self._controller = controller.closed_loop, model, controller
         links: list[SimulationRelation]
         if isinstance(controller, OutputFeedback):
             links, start, gridded = [_Tracking(controller)], controller.relation.estimate, True
@@ -92,7 +92,10 @@ class Chain(Immutable, Summarised):
         within = at_most(self.epsilon) + self._sense
         detail = f"the plant stays within {within} of a run that the specification allows"
         checks = (check() for check in self._strategy_checks)
-        return Verdict.of_all(itertools.chain(verdicts, checks), detail + self._liveness)
+        verdict = Verdict.of_all(itertools.chain(verdicts, checks), detail + self._liveness)
+        if isinstance(self._controller, RelationFeedback):
+            return verdict
+        return self._controller._as_it_runs(verdict)
 
     def __repr__(self) -> str:
         return (

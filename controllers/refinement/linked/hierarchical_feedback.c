@@ -26,7 +26,7 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
         gap[i] = plus_row(LIFT_STATE[i], LIFT_P, i, xi, ORDER) - known[i];
     for (int j = 0; j < INPUTS; j++) {
         const double lifted = plus_row(plus_row(0, LIFT_S, j, xi, ORDER), LIFT_R, j, v, DRIVES);
-        u[j] = lifted + LIFT_INPUT[j] + plus_row(0, GAIN_K, j, gap, STATES);
+        u[j] = saturated(j, lifted + LIFT_INPUT[j] + plus_row(0, GAIN_K, j, gap, STATES));
     }
 
     /* The small model, and the observer. */

@@ -7,9 +7,15 @@ import numpy as np
 from controllers.files.c_source import CSource, constants, filled, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
-from controllers.refinement.output_feedback import saved_state
-from relations import HierarchicalRelation
+from controllers.refinement.output_feedback import nominal_sizes, saved_state
+from relations import HierarchicalRelation, Verdict
 from relations.hierarchy.model_error import Lift, ModelError
+from relations.linear.round_off import (
+    added_to_certificate,
+    counted_in,
+    noise_sizes,
+    until_saturation,
+)
 from transys.support.validation import Array, instance
 
 from .model_follower import ModelFollower, saved_loop
@@ -22,6 +28,7 @@ class HierarchicalFeedback(ModelFollower):
     """``nominal_state`` is the small model's, and ``plant.initial`` where the plant may start.
 
     Where y = x there is no observer, and ``estimate`` is only the last step's prediction.
+    Inputs saturate at the relation's ``limits``, if it has any.
     """
 
     relation: HierarchicalRelation
@@ -33,6 +40,19 @@ class HierarchicalFeedback(ModelFollower):
         )
         plant = relation.plant.replace(initial=relation.plant_start(start))
         super().__init__(loop, plant, relation.error.noise, relation.lift.state(np.asarray(start)))
+        self.limits = relation.limits
+
+    def _as_it_runs(self, verdict: Verdict) -> Verdict:
+        relation, model, plant = self.relation, self.relation.model, self.plant
+        xi, v, cell = nominal_sizes(self.nominal, model)
+        lift = Lift(*map(abs, relation.lift))
+        sizes = lift.state(xi), lift.input(xi, v), noise_sizes(plant, self.noise)
+        lifting = lift.state(abs(model.A) @ xi + abs(model.B) @ v + abs(model.offset))
+        added = added_to_certificate(
+            plant, relation.K, relation.L, relation.Q, sizes, lifting, xi.size + v.size
+        )
+        verdict = counted_in(verdict, added, relation.epsilon + cell)
+        return verdict if self.limits is None else until_saturation(verdict)
 
     def next_nominal(self, x: Array, planned: Array) -> Array:
         return self.relation.model.step(x, planned)
@@ -44,7 +64,8 @@ class HierarchicalFeedback(ModelFollower):
         relation = self.relation
         saved = {field: record(getattr(relation.error, field)) for field in _FIELDS}
         saved |= {"lift": relation.lift._asdict(), "Q": relation.Q, "weights": relation.weights}
-        return {"hierarchy": saved | {"epsilon": relation.epsilon}} | self.shared_sections()
+        saved |= {"epsilon": relation.epsilon, "limits": record(relation.limits)}
+        return {"hierarchy": saved} | self.shared_sections()
 
     def c_source(self, name: str) -> CSource:
         relation, model, lift = self.relation, self.relation.model, self.relation.lift
@@ -80,7 +101,8 @@ class HierarchicalFeedback(ModelFollower):
 def _read_hierarchical_feedback(sections: Sections) -> HierarchicalFeedback:
     saved = sections["hierarchy"]
     error = ModelError(lift=Lift(**saved["lift"]), **{f: restore(saved[f]) for f in _FIELDS})
-    relation = HierarchicalRelation(error, saved["Q"], saved["weights"], saved["epsilon"])
+    limits = restore(saved.get("limits"))
+    relation = HierarchicalRelation(error, saved["Q"], saved["weights"], saved["epsilon"], limits)
     controller = HierarchicalFeedback(saved_loop(sections, relation))
     controller.state = saved_state(sections["run"], controller.nominal, controller.start)
     return controller

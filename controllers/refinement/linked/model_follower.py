@@ -5,12 +5,12 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import Any
 
-from controllers.files.c_source import CSource
+from controllers.files.c_source import CSource, limits_code
 from controllers.files.portable import Sections
 from controllers.games.policy_source import MEMORY_FIELD
 from controllers.games.state_feedback import StateFeedback, read_state_feedback
 from controllers.refinement.output_feedback import ControllerState
-from controllers.refinement.sensor_feedback import SensorFeedback
+from controllers.refinement.sensor_feedback import SensorFeedback, saturated
 from relations import SimulationRelation, Verdict
 from transys import CertificationError, HybridState
 from transys.support.validation import Array
@@ -38,7 +38,11 @@ class ModelFollower(SensorFeedback):
 
     def applied(self, u: Array) -> Array:
         """What the plant gets, when the interface gives ``u``."""
-        return u
+        return saturated(u, self.limits)
+
+    def _as_it_runs(self, verdict: Verdict) -> Verdict:
+        """A verdict about ``closed_loop``, for this controller's floats and limits."""
+        return verdict
 
     def nominal_at(self, state: ControllerState) -> Array:
         return state.nominal.x
@@ -57,12 +61,13 @@ class ModelFollower(SensorFeedback):
         return u, ControllerState(nominal, observer.next_estimate(state.estimate, u, y))
 
     def verify(self) -> Verdict:
-        """Check the nominal strategy, that it keeps to the relation's bounds, and the relation."""
+        """Check the nominal strategy, that it keeps to the relation's bounds, the relation, and
+        the round-off."""
         try:
             loop = RefinedLoop(self.nominal, self.relation, self.start.nominal.x)
         except ValueError as error:
             return Verdict.failure("initial", str(error), self.start.nominal.x)
-        return loop.verify().from_a_reset(self.under_way)
+        return self._as_it_runs(loop.verify()).from_a_reset(self.under_way)
 
     def shared_sections(self) -> Sections:
         """The nominal controller, its start, and the point that the run has reached."""
@@ -84,7 +89,9 @@ class ModelFollower(SensorFeedback):
                 f"double nominal[{self.start.nominal.x.size}];",
                 f"double estimate[{name.upper()}_STATES];",
             ],
-            code=self.nominal.c_policy() + code,
+            code=self.nominal.c_policy()
+            + limits_code(self.limits, self.plant.input_dimension)
+            + code,
         )
 
 

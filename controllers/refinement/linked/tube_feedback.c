@@ -24,10 +24,8 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
     }
 
     /* The interface: u = u_bar + K (x_bar - x_hat), within the actuators' range. */
-    for (int j = 0; j < INPUTS; j++) {
-        u[j] = planned[j] + plus_row(0, GAIN_K, j, gap, STATES);
-        u[j] = u[j] < LEAST[j] ? LEAST[j] : u[j] > MOST[j] ? MOST[j] : u[j];
-    }
+    for (int j = 0; j < INPUTS; j++)
+        u[j] = saturated(j, planned[j] + plus_row(0, GAIN_K, j, gap, STATES));
 
     /* The observer: x_hat' = f(x_hat, u) + L (y - C x_hat). */
     for (int k = 0; k < MEASUREMENTS; k++)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from controllers.files.c_source import CSource, constants, filled
@@ -9,10 +11,13 @@ from controllers.files.graphs import graph_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
 from controllers.refinement.output_feedback import saved_state
-from relations import TubeRelation
+from relations import TubeRelation, Verdict
+from relations.linear.round_off import blamed
 from relations.nonlinear.jacobian_set import JacobianSet
 from relations.nonlinear.tube_error import Setting, TubeError
+from transys import Box
 from transys.support.validation import Array, instance
+from transys.support.values import listing
 
 from .model_follower import ModelFollower, saved_loop
 from .refined_loop import RefinedLoop
@@ -30,6 +35,7 @@ class TubeFeedback(ModelFollower):
     """
 
     relation: TubeRelation
+    limits: Box
 
     def __init__(self, loop: RefinedLoop) -> None:
         relation = instance("relation", loop.relation, TubeRelation)
@@ -45,8 +51,22 @@ class TubeFeedback(ModelFollower):
         moved[rounds] = np.floor(moved[rounds] / self.lattice[rounds] + 0.5) * self.lattice[rounds]
         return moved
 
-    def applied(self, u: Array) -> Array:
-        return np.clip(u, self.limits.lower, self.limits.upper)
+    def _as_it_runs(self, verdict: Verdict) -> Verdict:
+        """The relation counts all round-off. But the nominal step, with its own, must also be one
+        that the nominal game allowed for."""
+        assert self.model.abstraction is not None
+        allowed = self.model.abstraction.disturbance
+        needed = self.lattice / 2 + self.relation.error.setting.step_round_off
+        if not verdict or (needed <= allowed).all():
+            return verdict
+        if not (needed <= allowed)[allowed > 0].all():
+            detail = f"the nominal model may leave its cells through {blamed(needed.max())}"
+            return Verdict.failure("round-off", detail, {"round-off": needed})
+        unchecked = (
+            f"round-off of up to {listing(needed)} takes the nominal model into no cell that its "
+            "abstraction, which has less disturbance, leaves out"
+        )
+        return replace(verdict, assumptions=(*verdict.assumptions, unchecked))
 
     def sections(self) -> Sections:
         relation, setting = self.relation, self.relation.error.setting
@@ -67,8 +87,6 @@ class TubeFeedback(ModelFollower):
             GAIN_L=relation.L,
             START=relation.estimate,
             LATTICE=self.lattice,
-            LEAST=self.limits.lower,
-            MOST=self.limits.upper,
         )
         if source.duration is None:
             code += graph_code(source.graph, "moved")

@@ -58,7 +58,8 @@ def relate(
     The plant starts at the model's lifted start, give or take ``uncertainty``: half-widths, or a
     ``Box`` or ``Gaussian`` about 0. Its noise is white, or within ``process_noise`` and
     ``sensor_noise``. K and L are chosen unless they are given: K so that the result's
-    ``input_range`` is within ``limits``. A plant with y = x gets no observer.
+    ``input_range`` is within ``limits``; unless something is random, the refined controller
+    also saturates there. A plant with y = x gets no observer.
 
     Girard and Pappas, *Hierarchical control system design using approximate simulation*, 2009.
 
@@ -170,7 +171,11 @@ def _input_effect(plant: LTISystem) -> Array:
 
 def _certified(error: ModelError, limits: Box | None) -> HierarchicalRelation:
     for Q, weights in certificates(error):
-        if not (relation := HierarchicalRelation(error, Q, weights)).verify():
+        # Under white noise the range has little to spare, and saturation would soon end the bound.
+        relation = HierarchicalRelation(
+            error, Q, weights, None, None if error.stochastic else limits
+        )
+        if not relation.verify():
             continue
         needed = relation.input_range
         if limits is not None and not limits.holds(needed):
