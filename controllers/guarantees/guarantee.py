@@ -24,6 +24,10 @@ class Guarantee(Immutable, Summarised):
     - each F and U term is met by ``settling_time``, and each G F term at each of its visits;
     - at each step, the input is in range with at least ``input_probability``.
 
+    If an input is unlikely to reach a limit for a long time, the controller saturates here too.
+    Each of these promises is then kept, or an input has saturated at an earlier step; and the last
+    is that none saturates. Otherwise they are about inputs that nothing clips.
+
     If ``certain``, both probabilities are 1 and the formula holds. The controller has a move at
     every step before ``horizon``, so a run has outputs up to and including that step.
     """
@@ -48,7 +52,7 @@ class Guarantee(Immutable, Summarised):
 
         That is the G terms throughout, the F G terms from ``settling_time`` on, and the F and U
         terms if the window reaches that time. With ``inputs``, every input from step 0 to ``last``
-        is in range too, so the result also holds for actuators that clip.
+        is in range too, so the result holds whether or not inputs are clipped.
         """
         first, inputs = integer("first", first), flag("inputs", inputs)
         last = integer("last", last, first)

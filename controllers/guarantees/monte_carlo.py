@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +64,10 @@ def _count(
     controller: SensorFeedback, plan: Plan, steps: int, noise: Noise, runs: int, seed: Seed
 ) -> Array:
     """By step: the sum of squared deviations, the runs with inputs in range, and for each promise
-    the runs that keep it. A step that a promise does not speak of has NaN."""
+    the runs that keep it. A step that a promise does not speak of has NaN.
+
+    Where the promises hold unless an input has saturated before, a run in which one has keeps them.
+    """
     request, promises = plan.request, plan.testable_promises()
     H, limits = request.plant.H, request.limits
     counts = np.full((2 + len(promises), steps), np.nan)
@@ -72,6 +76,8 @@ def _count(
     inside = {name: np.zeros((runs, remembered), bool) for name in request.regions}
 
     flow = Runs(controller, request.plant.initial, noise, runs, seed)
+    ended = np.zeros((runs, remembered), bool)  # by step, as ``saturated`` was then
+    saturated = np.zeros(runs, bool)
     for step in range(steps):
         z = flow.x @ H.T
         squares[step] = np.sum((z - controller.nominal_at(flow.state) @ H.T) ** 2)
@@ -79,18 +85,34 @@ def _count(
             if isinstance(promise, StepPromise) and step in range(
                 promise.first, steps, promise.period
             ):
-                row[step] = np.sum(promise.kept(step, z))
+                row[step] = np.sum(promise.kept(step, z) | saturated)
         if step < remembered:
+            ended[:, step] = saturated
             for name, region in request.regions.items():
                 inside[name][:, step] = region.contains(z)
         if step < plan.horizon:
-            _, u = flow.advance()
-            in_range[step] = np.broadcast_to(limits.contains(u), runs).sum()
+            state, (y, u) = flow.state, flow.advance()
+            if plan._saturates and not plan.whole:
+                u = _asked_for(controller, state, y, u)
+            fits = limits.contains(u) | saturated
+            in_range[step] = fits.sum()
+            if plan._until_saturation:
+                saturated |= ~fits
 
     for row, promise in zip(kept, promises, strict=True):
         if isinstance(promise, RunPromise):
-            row[promise.deadline] = np.broadcast_to(_met(promise, inside), runs).sum()
+            row[promise.deadline] = np.sum(_met(promise, inside) | ended[:, promise.deadline])
     return counts
+
+
+def _asked_for(controller: SensorFeedback, state: Any, y: Array, u: Array) -> Array:
+    """The inputs before they were clipped. One may be planned to sit exactly on its limit."""
+    limits = controller.limits
+    if limits is None or ((limits.lower < u) & (u < limits.upper)).all():
+        return u
+    unclipped = copy.copy(controller)
+    unclipped.limits = None
+    return unclipped.advance(state, y)[0]
 
 
 def _met(promise: RunPromise, inside: dict[str, Mask]) -> Mask:
@@ -141,9 +163,10 @@ def validate(
     rows = [(promise.text, guaranteed, row) for promise, row in zip(promises, kept, strict=True)]
     guaranteed = 1.0 if plan.whole else plan.probability(plan.input_risk)
     rows.append(("the input in range at its worst step", guaranteed, in_range))
+    unless = ", unless saturated before" if plan._until_saturation else ""
     tail = (1 - LEVEL) / 2 / np.count_nonzero(~np.isnan(counts[1:]))
     observations = tuple(
-        _observed(text, guaranteed, int(np.nanmin(row)), runs, tail)
+        _observed(text + unless, guaranteed, int(np.nanmin(row)), runs, tail)
         for text, guaranteed, row in rows
         if not np.isnan(row).all()
     )

@@ -20,11 +20,15 @@ from controllers.logic.formula import Formula
 from controllers.refinement.sensor_feedback import SensorFeedback
 from relations import DeviationBound, Verdict
 from relations.linear.deviation import noise_assumption
+from relations.linear.round_off import DOUBLES, TOLERATED, UNCLIPPED
+from transys import CertificationError
 from transys.support.validation import Array, Mask
 
 from .request import Requirement
 
 Asked = TypeVar("Asked", bound=Requirement)
+
+_LONG_TIME, _SELDOM = 1000, 0.01  # steps, and a risk in all of them together
 
 
 class Shortfall(Exception):
@@ -119,12 +123,61 @@ class Plan(ABC, Generic[Asked]):
                 f"w1 and w2 are {kind}, white, of zero mean and unit variance, and independent of "
                 "each other and of the start"
             )
-        if request.certain or self.whole:
-            return [*lines, "the controller's round-off is negligible"]
-        return [
-            *lines,
-            "inputs are applied unclipped, and the controller's round-off is negligible",
-        ]
+        return [*lines, *([] if self._saturates else [UNCLIPPED]), DOUBLES]
+
+    @property
+    def _saturates(self) -> bool:
+        """Whether the controller clips its inputs, and tells its observer so."""
+        return self.whole
+
+    @property
+    def _until_saturation(self) -> bool:
+        """Whether the promises are those of the linear loop, which a clipped input ends. A whole
+        formula's risk counts that, and under bounded noise it never comes."""
+        return self._saturates and not (self.whole or self.request.certain)
+
+    def _seldom_saturates(self, risk_up_to: Callable[[int], float]) -> bool:
+        """Whether an input is unlikely to reach a limit for a long time. If not, promises that
+        ended there would be worth little, so the controller does not clip, and says so."""
+        allowed = max(1 - self.request.confidence, _SELDOM)
+        return bool(risk_up_to(self.settling_time + _LONG_TIME) <= allowed)
+
+    def _input_promise(self) -> str:
+        """In words, where the guarantee is not ``whole``."""
+        what = "no input saturates" if self._until_saturation else "the input is in range"
+        return f"at each step, {what}{self.odds(self.input_risk)}"
+
+    def _decided(
+        self, afresh: Callable[[bool, float], Plan], objection: Callable[[Any], Verdict | None]
+    ) -> Verdict:
+        """The verdict on what is stated. ``afresh(exact, allowed)`` works the plan out again, and
+        ``objection`` says if that falls short of this one.
+
+        A file may state the risks of an exact controller. It stands if round-off adds only a small
+        share of the allowed risk, and the verdict then gives the promises with that counted.
+        """
+
+        def tried(exact: bool, allowed: float) -> Plan | Verdict:
+            try:
+                return afresh(exact, allowed)
+            except (Shortfall, CertificationError) as shortfall:
+                return Verdict.failure("guarantee", str(shortfall), None)
+
+        def failure(fresh: Plan | Verdict) -> Verdict | None:
+            return fresh if isinstance(fresh, Verdict) else objection(fresh)
+
+        allowed = self.request.allowed_risk()  # type: ignore[attr-defined]
+        if (failed := failure(fresh := tried(False, allowed))) is not None:
+            if failure(tried(True, allowed)) is not None:
+                return failed
+            fresh, more = tried(False, (1 + TOLERATED) * allowed), TOLERATED * allowed
+            if isinstance(fresh, Verdict) or not (
+                fresh.risk <= self.risk + more and fresh.input_risk <= self.input_risk + more
+            ):
+                detail = "the guarantee holds in exact arithmetic, but not with round-off counted"
+                return Verdict.failure("round-off", detail, failed.counterexample)
+        assert isinstance(fresh, Plan)
+        return Verdict.proof("; ".join(fresh.promises()), *fresh.assumptions())
 
     def probability(self, risk: float) -> float:
         """One less the risk, rounded down."""
@@ -136,7 +189,8 @@ class Plan(ABC, Generic[Asked]):
         """The end of a promise in words."""
         if self.request.certain:
             return ""
-        return f", with probability at least {shown(self.probability(risk))}"
+        unless = ", unless an input has saturated before" if self._until_saturation else ""
+        return f"{unless}, with probability at least {shown(self.probability(risk))}"
 
     def whole_promises(self) -> list[str]:
         """The guarantee in words, if it is ``whole``."""
@@ -181,5 +235,5 @@ def deviation_remark(bound: DeviationBound, beside_peak: str = "") -> str:
     measure = "deviation" if bound.certain else "RMS deviation"
     return (
         f"{measure} from the nominal model: {bound.peak:.4g} at its peak{beside_peak}, "
-        f"{bound.limit:.4g} in the limit"
+        f"{bound.limit:.4g} in the limit, while no input is clipped"
     )

@@ -6,6 +6,10 @@ that the controller has seen, so a claim is false with a risk that depends on m 
 time, then, the value of a cell is the expected value of the next, less the risk of its claim.
 
 A value below 0 is raised to 0: a run that comes there is written off, with all its later claims.
+
+The controller takes its cell from an estimate that is off by round-off: its ``doubt``, in cells. So
+it may take the wrong one only where m is that near an edge. Along an axis where m has just jumped,
+that chance is charged; along any other, the opponent may move m by so much.
 """
 
 from __future__ import annotations
@@ -17,13 +21,17 @@ import numpy as np
 from controllers.automata.automaton import ACCEPT
 from controllers.automata.claims import Claim
 from controllers.guarantees.faces import Face, Faces
+from controllers.guarantees.plan import Shortfall
 from controllers.guarantees.request import Request
 from controllers.guarantees.tails import outside
 from controllers.logic.formula import Formula
 from controllers.refinement.estimate_feedback import Policy
+from relations.linear.round_off import blamed
 from transys import EstimateAbstraction
 from transys.abstraction.estimate.cells import OFF_GRID, Images
 from transys.support.validation import Array, Indices
+
+from .filter_error import filter_error
 
 _SLIVER = 1e-8  # of a cell's width
 _SMOOTH_ENOUGH = 0.1  # cells in a standard deviation of the jump, from which slivers are left out
@@ -41,6 +49,7 @@ class Boxes:
         abstraction: EstimateAbstraction,
         step: int,
         point: Array | None = None,
+        doubt: Array | float = 0.0,
     ) -> None:
         self.abstraction, self._step, grid = abstraction, step, abstraction.grid
         self._faces, kalman = (
@@ -54,7 +63,10 @@ class Boxes:
         # has just jumped, it is seldom within a sliver of an edge; we charge that chance.
         spreads = kalman.spreads / grid.step
         trimmed = (spreads >= _SMOOTH_ENOUGH) & (point is None)
-        self.sliver_risk = float(np.sum(2 * _SLIVER * (1 + 1 / spreads[trimmed])))
+        self._doubt = np.broadcast_to(doubt, grid.dimension)
+        sliver = np.maximum(self._doubt, _SLIVER)
+        self.sliver_risk = float(np.sum(2 * sliver[trimmed] * (1 + 1 / spreads[trimmed])))
+        self._radius = self._radius + np.where(trimmed, 0, doubt * grid.step)
         radius = self._radius - np.where(trimmed, _SLIVER * grid.step, 0)
 
         rows = self._faces.directions @ request.plant.H
@@ -73,7 +85,8 @@ class Boxes:
     @functools.cached_property
     def images(self) -> Images:
         """Where the boxes go in this step."""
-        return self.abstraction.images(self._step, self.centres, self._radius)
+        images = self.abstraction.images(self._step, self.centres, self._radius)
+        return _doubted(self.abstraction, self._step + 1, images, self._doubt)
 
     def risk(self, claim: Claim) -> Array:
         """For each box, the risk that the claim is false."""
@@ -115,11 +128,20 @@ class Boxes:
 
 
 class Evaluation:
-    """The steps of the recursion, for one abstraction."""
+    """The steps of the recursion, for one abstraction. They count the controller's round-off,
+    unless it is taken to be ``exact``."""
 
-    def __init__(self, request: Request, abstraction: EstimateAbstraction) -> None:
+    def __init__(
+        self, request: Request, abstraction: EstimateAbstraction, exact: bool = False
+    ) -> None:
         self.request, self.abstraction = request, abstraction
-        self._cells = functools.lru_cache(2)(functools.partial(Boxes, request, abstraction))
+        self.doubt = (
+            np.zeros(abstraction.grid.dimension) if exact else filter_error(abstraction)[-1]
+        )
+        if not np.isfinite(self.doubt).all():
+            raise Shortfall(f"the estimate's cell is not known, for {blamed(np.inf)}")
+        boxes = functools.partial(Boxes, request, abstraction, doubt=self.doubt)
+        self._cells = functools.lru_cache(2)(boxes)
 
     def cells(self, step: int) -> Boxes:
         """The cells at a step. Those of a steady filter are all alike."""
@@ -156,12 +178,17 @@ class Evaluation:
         cell = int(abstraction.cells_of(0, abstraction.system.estimate))
         if kalman.spreads.any() or kalman.drift.any() or cell == OFF_GRID:
             failure = abstraction.failure(0, first)
-            return float(
-                abstraction.expected(failure, abstraction.image_of_the_start(), np.zeros(1, int))[0]
-            )
+            image = _doubted(abstraction, 0, abstraction.image_of_the_start(), self.doubt)
+            return float(abstraction.expected(failure, image, np.zeros(1, int))[0])
         # The first estimate is known, so no opponent picks it from its cell.
-        point = Boxes(self.request, abstraction, 0, abstraction.system.estimate)
+        point = Boxes(self.request, abstraction, 0, abstraction.system.estimate, self.doubt)
         return float(self._of_step(policy, 0, point, slice(cell, cell + 1), second)[0][0])
+
+
+def _doubted(abstraction: EstimateAbstraction, step: int, images: Images, doubt: Array) -> Images:
+    """The images, wider by the doubt along the axes where that step has no sliver to charge."""
+    spreads = abstraction.system.at(step).spreads / abstraction.grid.step
+    return images.widened(np.where(spreads >= _SMOOTH_ENOUGH, 0, doubt))
 
 
 def claim_values(boxes: Boxes, claims: list[Claim], onward: dict[int, Array]) -> list[Array]:

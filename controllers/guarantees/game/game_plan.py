@@ -92,16 +92,24 @@ class GamePlan(Plan[Request]):
             return Verdict.failure("guarantee", detail, None)
         if request.certain or request.distribution_free:
             return Verdict.failure("guarantee", "a game on the estimate needs Gaussian noise", None)
-        evaluation = Evaluation(request, controller.abstraction)
-        risk = 1 - evaluation.at_the_start(policy, *evaluation.of_policy(policy))
+
+        def afresh(exact: bool, allowed: float) -> GamePlan:
+            evaluation = Evaluation(request, controller.abstraction, exact)
+            risk = 1 - evaluation.at_the_start(policy, *evaluation.of_policy(policy))
+            return dataclasses.replace(self, stated_risk=risk)
+
+        return self._decided(afresh, self._objection)
+
+    def _objection(self, fresh: GamePlan) -> Verdict | None:
+        risk = fresh.risk
         if not no_less(self.stated_risk, risk - _ROUND_OFF):
-            return Verdict.failure(
-                "guarantee", "the controller guarantees less than is stated", risk
-            )
-        if not risk <= request.allowed_risk():
+            detail = "the controller guarantees less than is stated"
+            if not self.relation.abstract.system.steps[-1].M.any(axis=0).all():
+                detail += "; its filter ignores a sensor that adds nothing but last digits"
+            return Verdict.failure("guarantee", detail, risk)
+        if not risk <= self.request.allowed_risk():
             return Verdict.failure("guarantee", "the guarantee is below the confidence", risk)
-        fresh = dataclasses.replace(self, stated_risk=risk)
-        return Verdict.proof("; ".join(fresh.promises()), *fresh.assumptions())
+        return None
 
     def remarks(self, controller: EstimateFeedback, weighted: bool) -> dict[str, list[str]]:
         grid, inputs = controller.abstraction.grid, controller.abstraction.inputs

@@ -16,6 +16,7 @@ from controllers.guarantees.tails import outside
 from controllers.logic.formula import Formula
 from relations.linear.error_system import ErrorSystem
 from relations.linear.moments import Profile
+from relations.linear.round_off import SPREADS, noise_sizes, slips
 from transys import Box, Polytope, Region
 from transys.geometry.sets import parts_of
 from transys.support.validation import Array, Indices, Mask, instance
@@ -45,9 +46,10 @@ class Slab(NamedTuple):
 
 
 class CellRisks:
-    """The risks of one problem under one pair of gains."""
+    """The risks of one problem under one pair of gains. They count the controller's round-off,
+    unless it is taken to be ``exact``."""
 
-    def __init__(self, problem: GridProblem, K: Array, L: Array) -> None:
+    def __init__(self, problem: GridProblem, K: Array, L: Array, exact: bool = False) -> None:
         self.problem, self.request = problem, problem.request
         plant, grid = self.request.plant, problem.states
         self.error = ErrorSystem(plant, K, L, None, self.request.estimate)
@@ -66,7 +68,13 @@ class CellRisks:
         self._K = K
         self._input_round_off = abs(K) @ np.maximum(_INTERFACE_ROUND_OFF * grid.magnitude, 1e-100)
 
-        moments, (_, _, C, D) = self.error.moments(self.request.noise), self.error.matrices
+        noise, (_, _, C, D) = self.request.noise, self.error.matrices
+        spreads = 1.0 if self.request.certain else SPREADS
+        sizes = grid.magnitude, self.request.limits.magnitude, noise_sizes(plant, noise, spreads)
+        push, on_input = slips(plant, (K, np.zeros_like(L), L), sizes, spreads)
+        moments = self.error.moments(noise, None if exact else push)
+        if not exact:
+            self._input_round_off += on_input.at(moments.ceiling)
         outputs = moments.profile(weights @ C, abs(weights) @ abs(C))
         self.outputs = outputs.coarsened(_EXACT_STEPS, _STRETCH_GROWTH)
         self.inputs = moments.profile(D, abs(D)).coarsened(_EXACT_STEPS, _STRETCH_GROWTH)

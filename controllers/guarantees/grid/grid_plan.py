@@ -16,7 +16,6 @@ from controllers.guarantees.guarantee import Guarantee
 from controllers.guarantees.plan import (
     Plan,
     RunPromise,
-    Shortfall,
     StepPromise,
     deviation_remark,
     require_promises,
@@ -29,7 +28,7 @@ from controllers.refinement.output_feedback import (
     read_output_feedback,
 )
 from relations import DeviationBound, QuadraticRelation, Verdict
-from transys import Grid
+from transys import Box, Grid
 from transys.support.validation import instance
 from transys.support.values import listing
 
@@ -40,11 +39,13 @@ from .problem import GridProblem
 
 @dataclasses.dataclass(eq=False)
 class GridPlan(Plan[Request]):
-    """The ``nominal`` controller, the ``risks`` of its gains, and the stated ``assessment``."""
+    """The ``nominal`` controller, the ``risks`` of its gains, and the stated ``assessment``.
+    ``clips`` is whether the controller saturates, if that is already settled."""
 
     risks: CellRisks
     nominal: StateFeedback
     assessment: Assessment
+    clips: bool | None = None
 
     def __post_init__(self) -> None:
         self.problem, self.request = self.risks.problem, self.risks.request
@@ -68,18 +69,24 @@ class GridPlan(Plan[Request]):
     def input_risk(self) -> float:
         return self.assessment.input_risk.max()
 
+    @property
+    def _saturates(self) -> bool:
+        return self._seldom_saturates(self._input_risk_up_to) if self.clips is None else self.clips
+
+    def _steps_in_each_entry(self, first: int, last: int) -> Any:
+        return np.diff(np.clip(np.append(self.assessment.times, np.inf), first, float(last) + 1))
+
+    def _input_risk_up_to(self, last: int) -> float:
+        return self._steps_in_each_entry(0, last) @ self.assessment.input_risk
+
     def window_risk(self, first: int, last: int, inputs: bool) -> float:
         found = self.assessment
         if self.problem.always is None:
             from_the_start = inputs or bool(found.goals)
             require_promises(first, last, self.settling_time, from_the_start=from_the_start)
-
-        def steps_in_each_entry(since: int) -> Any:
-            return np.diff(np.clip(np.append(found.times, np.inf), since, float(last) + 1))
-
-        risk = steps_in_each_entry(first) @ found.state_risk
+        risk = self._steps_in_each_entry(first, last) @ found.state_risk
         if inputs:  # a clipped input changes every later step, so those before the window count too
-            risk += steps_in_each_entry(0) @ found.input_risk
+            risk += self._input_risk_up_to(last)
         if last >= self.settling_time:
             risk += sum(goal for _, goal in found.goals)
         return risk
@@ -101,7 +108,7 @@ class GridPlan(Plan[Request]):
             way = "" if term.hold == TRUE else f", and '{term.hold}' until then"
             lines.append(f"by step {deadline}, z has met '{term.goal}'{way}{self.odds(risk)}")
         lines += [f"z meets '{term}'" for term in problem.others]
-        in_range = f"at each step, the input is in range{self.odds(self.input_risk)}"
+        in_range = self._input_promise()
         if found.end < math.inf:
             in_range += f" (the controller may stop at step {found.end})"
         return [*lines, in_range]
@@ -121,8 +128,12 @@ class GridPlan(Plan[Request]):
             promises.append(RunPromise(text, until(term.hold, term.goal), deadline))
         return promises
 
+    @property
+    def _limits(self) -> Box | None:
+        return self.request.limits if self._saturates else None
+
     def controller(self, relation: QuadraticRelation) -> OutputFeedback:
-        return output_feedback(self.nominal, relation)
+        return output_feedback(self.nominal, relation, self._limits)
 
     def recheck(self, controller: OutputFeedback) -> Verdict:
         request, relation = self.request, controller.relation
@@ -136,18 +147,25 @@ class GridPlan(Plan[Request]):
             return Verdict.failure(
                 "guarantee", "the controller is for another plant or start", None
             )
-        if not (verdict := controller.verify()):
+        if not (verdict := controller._in_real_numbers()):  # the risks count its round-off
             return verdict
-        risks = CellRisks(self.problem, relation.K, relation.L)
-        try:
-            found = assess(risks, controller.nominal, request.allowed_risk())
-        except Shortfall as shortfall:
-            return Verdict.failure("guarantee", str(shortfall), None)
-        fresh = GridPlan(risks, controller.nominal, found)
-        if not found.supports(self.assessment):
-            detail = "the controller guarantees less than is stated"
-            return Verdict.failure("guarantee", detail, Guarantee(fresh))
-        return Verdict.proof("; ".join(fresh.promises()), *fresh.assumptions())
+        K, L, nominal = relation.K, relation.L, controller.nominal
+
+        def afresh(exact: bool, allowed: float) -> GridPlan:
+            risks = CellRisks(self.problem, K, L, exact)
+            return GridPlan(risks, nominal, assess(risks, nominal, allowed), self._saturates)
+
+        if (
+            verdict := self._decided(afresh, self._objection)
+        ) and controller.limits != self._limits:
+            return Verdict.failure("guarantee", "the controller has another range of inputs", None)
+        return verdict
+
+    def _objection(self, fresh: GridPlan) -> Verdict | None:
+        if fresh.assessment.supports(self.assessment):
+            return None
+        detail = "the controller guarantees less than is stated"
+        return Verdict.failure("guarantee", detail, Guarantee(fresh))
 
     def remarks(self, controller: OutputFeedback, weighted: bool) -> dict[str, list[str]]:
         grid, H, nominal = self.problem.states, self.request.plant.H, controller.nominal
@@ -195,7 +213,7 @@ def _read_design(sections: Sections) -> Design:
     stated = {name: restore(value) for name, value in saved["assessment"].items()}
     stated["end"] = math.inf if stated["end"] is None else stated["end"]
     risks = CellRisks(problem, relation.K, relation.L)
-    plan = GridPlan(risks, controller.nominal, Assessment(**stated))
+    plan = GridPlan(risks, controller.nominal, Assessment(**stated), controller.limits is not None)
     design = Design(plan, relation, saved["weighted"])
-    design.controller.state = controller.state
+    design.controller.state, design.controller.limits = controller.state, controller.limits
     return design

@@ -27,7 +27,6 @@ from controllers.refinement.run_tracker import RunTracker, read_run_tracker
 from relations import DeviationBound, TrackingRelation, Verdict
 from relations.tracking.nominal_run import position
 from relations.tracking.tracking_error import TrackingError
-from transys import CertificationError
 from transys.support.validation import Array, Mask, integer, number, real_array
 from transys.support.values import counted, listing
 
@@ -36,17 +35,20 @@ from .risks import Risks, Tracking, step_risks, whole_risks
 from .witness import Schedule, Witness
 
 
-def assess(request: Request, relation: TrackingRelation, witness: Witness) -> Risks:
+def assess(
+    request: Request, relation: TrackingRelation, witness: Witness, exact: bool = False
+) -> Risks:
     """The risks of the request's promises under the relation's interface, or ``Shortfall``.
 
-    This trusts nothing of how the run, the gains and the corridors were found.
+    This trusts nothing of how the run, the gains and the corridors were found. It counts the
+    controller's round-off, unless that is taken to be ``exact``.
     """
     formula, run = split(request.parsed), relation.run
     faces = Faces(request.regions, len(request.plant.H))
     witness.require_implies(formula, faces)
     if run.period % witness.lasting.period:
         raise Shortfall("the corridor does not repeat with the run")
-    error = TrackingError(relation.concrete, relation.K, request.noise)
+    error = TrackingError(relation.concrete, relation.K, request.noise, exact)
     if not formula.lasting:
         tracking = Tracking(request, faces, run, error, steps=witness.deadline + 1)
         return whole_risks(tracking, witness.task, witness.deadline)
@@ -56,12 +58,14 @@ def assess(request: Request, relation: TrackingRelation, witness: Witness) -> Ri
 
 @dataclasses.dataclass(eq=False)
 class TrackingPlan(Plan[Request]):
-    """The ``relation`` holds the run and the gains. ``risks`` is what is stated."""
+    """The ``relation`` holds the run and the gains. ``risks`` is what is stated. ``clips`` is
+    whether the controller of a lasting formula saturates, if that is already settled."""
 
     request: Request
     relation: TrackingRelation
     witness: Witness
     risks: Risks
+    clips: bool | None = None
 
     def __post_init__(self) -> None:
         self.formula = split(self.request.parsed)
@@ -83,6 +87,12 @@ class TrackingPlan(Plan[Request]):
     @property
     def input_risk(self) -> float:
         return self.risks.inputs.max()
+
+    @functools.cached_property
+    def _saturates(self) -> bool:
+        if self.whole or self.clips is not None:
+            return self.whole or bool(self.clips)
+        return self._seldom_saturates(functools.partial(self.risks.summed, self.risks.inputs, 0))
 
     def window_risk(self, first: int, last: int, inputs: bool) -> float:
         risks = self.risks
@@ -116,7 +126,7 @@ class TrackingPlan(Plan[Request]):
             if due.atom is None:
                 what = f"is in a corridor whose every run meets '{term}'"
             lines.append(f"{_when(due)}, z {what}{odds}")
-        return [*lines, f"at each step, the input is in range{self.odds(self.input_risk)}"]
+        return [*lines, self._input_promise()]
 
     def testable_promises(self) -> list[StepPromise | RunPromise]:
         promises: list[StepPromise | RunPromise] = []
@@ -136,26 +146,29 @@ class TrackingPlan(Plan[Request]):
         return promises
 
     def controller(self, relation: TrackingRelation) -> RunTracker:
-        # A clipped input would void the promises for every later step, so those go unclipped.
-        return RunTracker(relation, self.request.limits if self.whole else None)
+        return RunTracker(relation, self.request.limits if self._saturates else None)
 
     def recheck(self, controller: RunTracker) -> Verdict:
         request, relation = self.request, controller.relation
         if relation.plant != request.plant or controller.limits != self.controller(relation).limits:
             detail = "the controller is for another plant, start or range of inputs"
             return Verdict.failure("guarantee", detail, None)
-        try:
-            found = assess(request, relation, self.witness)
-        except (Shortfall, CertificationError) as shortfall:
-            return Verdict.failure("guarantee", str(shortfall), None)
-        fresh = TrackingPlan(request, relation, self.witness, found)
+
+        def afresh(exact: bool, allowed: float) -> TrackingPlan:
+            found = assess(request, relation, self.witness, exact)
+            return TrackingPlan(request, relation, self.witness, found, self._saturates)
+
+        return self._decided(afresh, self._objection)
+
+    def _objection(self, fresh: TrackingPlan) -> Verdict | None:
+        found = fresh.risks
         if not _supports(found, self.risks):
             return Verdict.failure(
                 "guarantee", "the controller guarantees less than is stated", found
             )
-        if not max(fresh.risk, fresh.input_risk) <= request.allowed_risk():
+        if not max(fresh.risk, fresh.input_risk) <= self.request.allowed_risk():
             return Verdict.failure("guarantee", "the guarantee is below the confidence", found)
-        return Verdict.proof("; ".join(fresh.promises()), *fresh.assumptions())
+        return None
 
     def remarks(self, controller: RunTracker, weighted: bool) -> dict[str, list[str]]:
         relation, limits = controller.relation, self.request.limits
@@ -234,6 +247,7 @@ def _read_design(sections: Sections) -> Design:
     )
     stated = saved["risks"]
     risks = Risks(number("task", stated["task"]), *_looped(stated, ["step", "fresh", "inputs"], ()))
-    design = Design(TrackingPlan(request, relation, Witness(task, lasting), risks), relation)
+    clips = tracker.limits is not None
+    design = Design(TrackingPlan(request, relation, Witness(task, lasting), risks, clips), relation)
     design.controller.state, design.controller.limits = tracker.state, tracker.limits
     return design

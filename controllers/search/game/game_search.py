@@ -11,6 +11,7 @@ from controllers.automata.automaton import ACCEPT
 from controllers.automata.claims import ClaimAutomaton
 from controllers.guarantees.faces import Faces
 from controllers.guarantees.game.evaluation import Evaluation
+from controllers.guarantees.game.filter_error import filter_error
 from controllers.guarantees.game.game_plan import GamePlan
 from controllers.guarantees.request import Request
 from controllers.logic.tasks import look_ahead, split, waits
@@ -20,6 +21,7 @@ from controllers.search.refusal import Outcome
 from controllers.search.tracking.lqg import Gains
 from controllers.search.tracking.scales import Scales
 from relations import EstimateRelation
+from relations.linear.round_off import blamed
 from transys import Box, EstimateAbstraction, Grid, KalmanEstimate
 from transys.abstraction.estimate.cells import MAX_AXES, SMOOTH, require_room
 from transys.support.values import listing
@@ -33,6 +35,7 @@ _FIRST_HORIZON, _LONGEST_HORIZON = 16, 250
 _GROWTH = 1.5
 _WORTH_MORE_STEPS = 0.2  # the last steps must have gained this share of the risk that is left
 _GOOD_ENOUGH = 0.01
+_SLIGHT = 1e-5  # cells of round-off, which cost about so much risk in a step
 _FAINT = 0.5  # cells in a standard deviation of the jump
 _MAX_INPUT_AXES = 5
 
@@ -92,15 +95,20 @@ class GameSearch:
         else:
             self.span = Box(states.lower, states.upper)
         self.best: GamePlan | None = None
+        self._round_off = ""  # in words, if it is enough to matter
 
     def outcome(self) -> Outcome:
         """The best plan that is found in time."""
         with contextlib.suppress(OutOfTime):
             self._search()
+        if self.best is None and self._round_off:
+            return Outcome(None, None, self._round_off, False)
         if self.best is None:
             return Outcome(None, None, "the game on the estimate was not played", True)
         grid, horizon = self.best.relation.abstract.grid, self.best.settling_time
         limit = f"the noise, in a game of {horizon} steps on cells of {listing(grid.step)}"
+        if self._round_off:
+            limit += f"; and {self._round_off}"
         return Outcome(self.best, self.best.relation, limit, self.clock.left <= 0)
 
     def _search(self) -> None:
@@ -147,8 +155,17 @@ class GameSearch:
         yield min(horizon, MAX_STEPS)
 
     def _play(self, system: KalmanEstimate, grid: Grid, horizons: list[int]) -> float | None:
-        """The least risk on one grid, or ``None`` if even the shortest policy is too large."""
+        """The least risk on one grid, or ``None`` if even the shortest game cannot be played."""
         request, inputs, risk = self.request, input_choices(self.request.limits), None
+        # Round-off grows with a mode that the filter never corrects, and may rule out long games.
+        doubts = filter_error(EstimateAbstraction(system, grid, inputs))
+        horizons = [h for h in horizons if h == horizons[0] or doubts[h].max() <= _SLIGHT]
+        if (doubt := doubts[horizons[-1]]).max() > _SLIGHT:
+            self._round_off = blamed(float((doubt * grid.step).max()))
+        if not np.isfinite(doubt).all():
+            return None
+        if horizons[-1] < system.horizon:
+            system = self._filter(horizons[-1])
         evaluation = Evaluation(request, EstimateAbstraction(system, grid, inputs))
         optimiser = Optimiser(evaluation, self.automaton, self.clock)
         for horizon in horizons:

@@ -16,6 +16,7 @@ from controllers.guarantees.grid.problem import GridProblem
 from controllers.guarantees.plan import Shortfall
 from controllers.refinement.gains import kalman_gain, lq_gain, quietly
 from relations import certify
+from relations.linear.round_off import TOLERATED, blamed
 from transys import CertificationError, LTISystem, OutOfDomain, Unrealizable
 from transys.support.progress import progress_bar
 from transys.support.validation import Array, matrix
@@ -138,10 +139,21 @@ class GainLadder:
                     raise Shortfall(f"{failures[0]}, and with gentler gains {later}")
         raise failures[0]
 
+    def _round_off(self) -> float:
+        """What it adds to z in the long run, under the first gains."""
+        risks, outputs = self._tried[0][0], len(self.request.plant.H)
+        assert risks.error.K is not None
+        exact = CellRisks(self.problem, risks.error.K, self.L, exact=True)
+        return float((risks.outputs.high[-1] - exact.outputs.high[-1])[:outputs].max())
+
     def refusal(self, shortfall: Shortfall) -> Unrealizable:
         """The error for a request that failed, with the best confidence that does not."""
         request = self.request
         advice = "Wider regions or inputs, better sensors or a finer grid may help"
+        if (added := self._round_off()) > TOLERATED * (
+            abs(request.plant.H) @ self.problem.states.step
+        ).max():
+            advice = f"Some room goes to {blamed(added)}"
         if request.certain:
             return Unrealizable(
                 f"{request.formula!r} cannot be made certain: {shortfall}. {advice}"

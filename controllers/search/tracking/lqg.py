@@ -21,6 +21,7 @@ _NUDGES = (0.0, 1e-6, 1e-4, 1e-2, 1.0)
 _LEAST_DECAY, _NUDGED_DECAY = 2e-4, 4e-3  # with no nudge; and once there must be one
 _PLANNING_DECAY = 1e-2
 _SETTLED_GAIN = 0.01  # a varying gain has settled when it is this close to the steady one
+_LAST_DIGITS = 1e-9  # of a reading
 _MAX_VARYING, _VARYING_WORK = 200, 2e8  # steps; and steps times the cube of the states
 _FIRST_PRICE, _PRICE_STEP, _PRICE_RUNGS = 100.0, 5.0, 12  # the inputs' weight, against 1 for z
 _COMFORTABLE = 0.5  # the share of a region or a range that the noise may take
@@ -128,7 +129,7 @@ class Gains:
     def _filter(self, own_L: Array | None) -> FilteredPlant:
         request, plant = self.request, self.request.plant
         A, C = plant.A, plant.C
-        if not self._E.any() and np.linalg.matrix_rank(C * self.scales.states) == len(A):
+        if not self._E.any() and _gives_the_state(C * self.scales.states):
             M, process, sensor = np.linalg.pinv(C), None, None  # the state is measured exactly
         else:
             M, process, sensor = self._steady_filter()
@@ -190,6 +191,12 @@ class Gains:
             if np.diag(after - before) @ self.scales.states**-2 <= 0:
                 return M
         return np.zeros_like(L)
+
+
+def _gives_the_state(C: Array) -> bool:
+    """Whether the readings determine the state by more than their last digits."""
+    size = np.linalg.norm(C, axis=1, keepdims=True)
+    return np.linalg.matrix_rank(C / np.where(size > 0, size, 1), _LAST_DIGITS) == C.shape[1]
 
 
 def _stabilising(

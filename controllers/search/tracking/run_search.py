@@ -17,6 +17,8 @@ from controllers.search.clock import Clock, OutOfTime
 from controllers.search.refusal import Outcome
 from relations import TrackingRelation
 from relations.linear.moments import require_room
+from relations.linear.round_off import TOLERATED, blamed
+from relations.tracking.tracking_error import TrackingError
 from transys import CertificationError
 from transys.support.validation import Array
 
@@ -76,7 +78,7 @@ class RunSearch:
         return Outcome(
             plan,
             None if plan is None else plan.relation,
-            "" if self._solved else self._limit(),
+            "" if self._solved else self._limit() + self._round_off(),
             timed_out or self.clock.left <= 0,
         )
 
@@ -259,6 +261,24 @@ class RunSearch:
             for among in worst
             if among.any()
         )
+
+    def _round_off(self) -> str:
+        """The end of ``_limit``, if the controller's round-off takes a share of some region."""
+        if self.best is None:
+            return ""
+        attempt, outputs = self.best.attempt, len(self.faces.directions)
+        run = attempt.layout.response.run(self.best.sketch.fit.parameters)
+        problem = self.gains.filtered, attempt.margins.K, self.request.noise
+        steps = min(run.length, _LONGEST_DELAY)
+        with contextlib.suppress(CertificationError):
+            counted, exact = (
+                TrackingError(*problem, exact).deviation(run, self.faces.directions, steps)
+                for exact in (False, True)
+            )
+            added = counted.outputs.high[:steps] - exact.outputs.high[:steps]
+            if (added > TOLERATED * self.scales.columns[:outputs]).any():
+                return f"; and {blamed(added.max())}"
+        return ""
 
     def _row_in_words(self, margins: Margins, rows: Rows, row: int) -> str:
         response, (sample, column, sign, bound) = (

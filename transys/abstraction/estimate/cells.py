@@ -44,6 +44,11 @@ class Images(NamedTuple):
     generators: Array
     shifts: Array
 
+    def widened(self, cells: Array) -> Images:
+        """By so much along each axis, none of them smooth. Every image has a little to spare."""
+        more = np.diag(np.where(cells > _MARGIN / 10, cells, 0))
+        return self._replace(generators=_with_drift(self.generators, more))
+
 
 class Failure(NamedTuple):
     """The bound on D: ``field`` has an entry for each edge of a ``smooth`` axis, and for each cell
