@@ -209,3 +209,13 @@ def test_c_that_would_lose_precision_does_not_compile(kind, tmp_path):
     assert "not finite" in complaint("-ffinite-math-only")
     assert not complaint("-O3", "-ffp-contract=fast") and not complaint("-Ofast", "-fno-fast-math")
     assert not complaint("-fsingle-precision-constant", "-fno-single-precision-constant")
+
+
+@pytest.mark.parametrize("grid", [{}, {"states": Grid(15, 25, 0.02), "inputs": Grid(10, 30, 0.25)}])
+def test_a_lasting_design_saturates_as_in_python(grid, tmp_path):
+    problem = {"inputs": Box(10, 30), "initial": 20.5, "K": 2} | grid
+    result = design(LTISystem(0.9, 0.1, F=0.02, E=0.05), "G a", {"a": Box(20, 21)}, **problem)
+    runs = simulate(result.controller, 300, noise=lambda rng, shape: 300 * rng.normal(size=shape))
+    unit = Compiled(result, tmp_path, 1)
+    assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
+    assert (runs.u.min(), runs.u.max()) == (10, 30)
