@@ -49,7 +49,7 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
         sentences.append(f"The limit: {outcome.limit}")
     advice = (
         "More time"
-        if outcome.timed_out
+        if outcome.timed_out and reason is None
         else "Wider regions or inputs, later deadlines or better sensors"
     )
     error = Unrealizable(". ".join([*sentences, f"{advice} may help"]))

@@ -5,7 +5,7 @@ class Unrealizable(Exception):
     """No controller meets the request on this abstraction, or none was found.
 
     From ``design``, ``best_confidence`` is the best one that was found, if any was. ``impossible``
-    is true only where it was shown that no controller at all meets the request.
+    is true only where it is proved that no controller with inputs in range meets the request.
     """
 
     best_confidence: float | None = None
