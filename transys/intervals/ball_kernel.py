@@ -20,9 +20,9 @@ from transys.compiled.jit import kernel
 
 (
     LOAD, GATHER, STORE, ADD, SUB, MUL, NEG, INV, SQUARE, ABS, MAX, SIN, COS, SQRT, POW,
-    EXP, LOG, ATAN, TANH, ASIN, FLOOR, GREATER, SELECT, SWITCH, NARROW, INSIDE, SIZE, ABOUT,
+    EXP, LOG, ATAN, TANH, ERF, ASIN, FLOOR, GREATER, SELECT, SWITCH, NARROW, INSIDE, SIZE, ABOUT,
     MIDDLE, RADIUS,
-) = range(30)  # fmt: skip
+) = range(31)  # fmt: skip
 
 LANES = 128
 _UNIT, _LIBM, _MORE = 2.0**-52, 2.0**-48, 1 + 2.0**-49
@@ -57,6 +57,8 @@ def _monotone(operation: int, x: float, exponent: float) -> float:
         return x**exponent if x >= 0 else math.nan
     if operation == LOG:
         return math.log(x) if x > 0 else math.nan
+    if operation == ERF:
+        return math.erf(x)
     if operation == ASIN:
         return math.asin(x) if abs(x) <= 1 else math.nan
     return math.exp(x) if operation == EXP else math.atan(x) if operation == ATAN else math.tanh(x)

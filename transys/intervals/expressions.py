@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import math
+import os
 import threading
 import weakref
 from collections.abc import Callable, Container, Iterable, Mapping
@@ -11,6 +13,10 @@ from typing import Any
 
 _known: weakref.WeakValueDictionary[Any, Expression] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from another thread
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 class Expression:
@@ -86,6 +92,7 @@ def variable(kind: str, index: int) -> Expression:
 
 
 ZERO, ONE = constant(0), constant(1)
+_ERF_SLOPE = constant(2 / math.sqrt(math.pi), 2.0**-50)
 
 
 def ordered(roots: Iterable[Expression], given: Container[Expression] = ()) -> list[Expression]:
@@ -154,6 +161,7 @@ def _derivative(part: Expression, d: list[Expression]) -> Expression:
         "pow": lambda: b * d[0] * _one_power_less(part),
         "atan": lambda: d[0] / (1 + a("square")),
         "tanh": lambda: (1 - part("square")) * d[0],
+        "erf": lambda: _ERF_SLOPE * (-a("square"))("exp") * d[0],
         "asin": lambda: d[0] / (1 - a("square"))("sqrt", 0, 0),
         "abs": lambda: a("greater", 0)("select", 1, -1) * d[0],
         "max": lambda: a("greater", b)("select", d[0], d[1]),

@@ -90,10 +90,21 @@ def _not(a: Expression) -> Expression:
 
 def _truth(a: Expression) -> Expression:
     """The point 1 or 0 where it is known whether a is not 0."""
-    is_truth = a.operation in ("greater", "table") or (
+    is_truth = a.operation == "greater" or (
         a.operation == "select" and set(a.operands[1:]) == {ZERO, ONE}
     )
     return a if is_truth else a("abs")("greater", 0)
+
+
+def _where(condition: Expression, a: Expression, b: Expression) -> Expression:
+    """A choice of the greater or the lesser of the two sides of its own condition never jumps."""
+    negated = condition.operation == "select" and condition.operands[1:] == (ZERO, ONE)
+    test, choices = (condition.operands[0], (b, a)) if negated else (condition, (a, b))
+    if test.operation == "greater" and test.operands == choices:
+        return _maximum(b, a)
+    if test.operation == "greater" and test.operands == choices[::-1]:
+        return -_maximum(-b, -a)
+    return _truth(condition)("select", a, b)
 
 
 def _unequal(a: Expression, b: Expression) -> Expression:
@@ -161,6 +172,7 @@ _RULES: dict[str, Callable[..., Expression]] = {
     "sinh": lambda a: (a("exp") - (-a)("exp")) * 0.5,
     "cosh": lambda a: (a("exp") + (-a)("exp")) * 0.5,
     "tanh": lambda a: a("tanh"),
+    "erf": lambda a: a("erf"),
     "arcsinh": lambda a: (a + _root(a("square") + 1))("log"),
     "arctanh": lambda a: ((1 + a)("log") - (1 - a)("log")) * 0.5,
     "greater": _greater,
@@ -172,7 +184,7 @@ _RULES: dict[str, Callable[..., Expression]] = {
     "logical_not": _not,
     "logical_or": lambda a, b: _truth(a)("max", _truth(b))("greater", 0),
     "logical_and": lambda a, b: _not(_not(a)("max", _not(b))),
-    "where": lambda condition, a, b: _truth(condition)("select", a, b),
+    "where": _where,
 }
 _RULES |= dict.fromkeys(["positive", "conjugate"], lambda a: a)
 _RULES |= dict.fromkeys(["power", "float_power"], _power)

@@ -41,6 +41,10 @@ def _shifts(field: Field, axis: int, amount: Fraction, *, turning: bool) -> list
             return amount if part is field.x[axis] else Fraction(0)
         if all(shift == 0 for shift in shifts):
             return Fraction(0)
+        if part.operation == "select" and shifts[0] == 0:  # the same side is chosen after the shift
+            sides = zip(shifts[1:], part.operands[1:], strict=True)
+            defined = {shift for shift, side in sides if not _is_nowhere_defined(side)}
+            return defined.pop() if len(defined) == 1 else None
         first, last = shifts[0], shifts[-1]
         if first is None or last is None:
             return None
@@ -56,6 +60,10 @@ def _shifts(field: Field, axis: int, amount: Fraction, *, turning: bool) -> list
         return None
 
     return folded(field.f, rule)
+
+
+def _is_nowhere_defined(part: Expression) -> bool:
+    return part.operation == "constant" and math.isnan(part.value[0])
 
 
 def _factor(part: Expression) -> Fraction | None:
