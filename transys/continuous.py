@@ -113,6 +113,34 @@ class ContinuousSystem(TransitionSystem):
         return self.output_matrix @ vector("state", state, self.state_dimension)
 
 
+def require_own_step(system: ContinuousSystem) -> None:
+    """Refuse a system whose step or output may not be its model's, since it overrides them."""
+    ours = [kind for kind in type(system).__mro__ if kind.__module__.startswith("transys.")]
+    if not any("next_state" in vars(kind) for kind in ours if kind is not ContinuousSystem):
+        return  # a kind of its own, whose step is its model
+
+    def overrides(name: str) -> bool:
+        kinds = type(system).__mro__
+        return (
+            name in vars(system) or next((k for k in kinds if name in vars(k)), ours[0]) not in ours
+        )
+
+    for name in filter(overrides, ("step", "successors", "next_state", "disturbed", "under_noise")):
+        model = "dynamics" if hasattr(system, "dynamics") else "matrices"
+        raise ValueError(
+            f"{type(system).__name__} overrides {name}, but a proof is about its {model} alone; "
+            "put all that a step does into the dynamics of a DiscreteMap or a SampledODE"
+        )
+    if overrides("output"):
+        H = system.output_matrix
+        z = np.ravel(system.output(x := 1 / np.arange(3, H.shape[1] + 3)))
+        if z.shape == (len(H),) and z.dtype.kind == "f" and not np.allclose(z, H @ x):
+            raise ValueError(
+                f"{type(system).__name__} overrides output, but regions are judged on "
+                "output_matrix @ x; write them for that, with Inequality where they are curved"
+            )
+
+
 class AffineBoxes:
     """The successor boxes of an affine system, round-off included."""
 

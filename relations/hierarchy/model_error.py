@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 
 from relations.linear.error_system import ErrorMatrices, ErrorSystem
 from transys import Box, Gaussian, LTISystem
+from transys.continuous import require_own_step
 from transys.geometry.distributions import Start
 from transys.geometry.sets import bounded_box
 from transys.support.validation import Array, instance, matrix, vector
@@ -68,6 +69,7 @@ class ModelError(Immutable):
         noise: Box | None,
     ) -> None:
         self.plant = instance("plant", plant, LTISystem).replace(initial=None)
+        require_own_step(plant)
         self.model = checked_model(plant, model)
         (n, m), (order, drives) = plant.B.shape, model.B.shape
         self.lift = Lift(

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transys import Box, CertificationError, Gaussian, LTISystem
+from transys.continuous import require_own_step
 from transys.geometry.distributions import Start, as_start
 from transys.support.validation import Array, instance, matrix, vector
 from transys.support.values import Immutable
@@ -47,6 +48,7 @@ class ErrorSystem(Immutable):
         estimate: ArrayLike | None,
     ) -> None:
         n, m = instance("plant", plant, LTISystem).B.shape
+        require_own_step(plant)
         if (K is None) != (L is None):
             raise ValueError("give both K and L, or neither for the feedforward interface")
         self.K = None if K is None else matrix("K", K, m, n)

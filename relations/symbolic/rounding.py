@@ -16,6 +16,7 @@ from relations.linear.exact import exact, positive_semidefinite, rational, viola
 from relations.verdict import Verdict
 from transys import Box, CertificationError, Grid, LTISystem, TransitionSystem
 from transys.abstraction.grid_abstraction import checked_inputs, input_points
+from transys.continuous import require_own_step
 from transys.support.validation import Array, axes, instance, number, symmetric, vector
 from transys.support.values import Immutable, at_most, counted
 from transys.system import hashable, single_valued
@@ -113,6 +114,7 @@ class RoundingBisimulation(Immutable, SimulationRelation):
         epsilon: float | None = None,
     ) -> None:
         n, m = instance("plant", plant, LTISystem).B.shape
+        require_own_step(plant)
         if instance("states", states, Grid).dimension != n or states.periodic:
             raise ValueError(f"states must have {n} axes, none of them periodic")
         self.plant, self.grid = plant, states
