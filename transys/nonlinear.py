@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import contextlib
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .continuous import ContinuousSystem
+from .continuous import ContinuousSystem, require_own_step
 from .geometry.grid import Grid
 from .intervals.enclosures import Dynamics
-from .support.validation import Array, as_typed, number, vector
+from .support.validation import Array, as_typed, integer, matrix, number, vector
+from .tracing.comparison import Domain, flat, require_same
+from .tracing.equations import equations
 from .tracing.graph import Graph
-from .tracing.tracer import Untraceable, trace
+from .tracing.recorder import Untraceable
+from .tracing.tracer import trace
 
-_PROBES = 16
+TRACED = "the plant is the traced equations, which system.equations() shows"
 _MAX_EVALUATIONS, _CHATTERING_STEPS = 30_000, 20_000
 
 
@@ -24,8 +28,9 @@ class NonlinearSystem(ContinuousSystem):
     """What ``DiscreteMap`` and ``SampledODE`` share. The output z is the state.
 
     A subclass sets ``state_dimension`` and ``input_dimension``, which may be 0, and writes
-    ``dynamics``. That gets flat arrays and returns any sequence of numbers. An abstraction traces
-    it, and proves where the successors of each cell lie.
+    ``dynamics``. That gets flat arrays and returns any sequence of numbers. It is traced into
+    equations, which ``equations()`` shows, and every proof is about those. It must change nothing,
+    draw nothing at random, and be all there is to a step.
 
     It may write ``growth_bound`` or ``jacobian_bound`` too, as it must if its dynamics cannot
     be traced. That bound is then used, and assumed; ``relations.check_growth_bound`` tests it on
@@ -65,62 +70,90 @@ class NonlinearSystem(ContinuousSystem):
         """The sampling time of an ODE."""
         return None
 
+    def equations(self, inputs: Grid | ArrayLike | None = None) -> str:
+        """What ``dynamics`` is traced into, as text to hold against the model.
+
+        If it needs u as plain numbers, as an index say, pass the finite set of ``inputs``.
+
+        >>> class Pendulum(SampledODE):
+        ...     state_dimension, input_dimension, sampling_time = 2, 1, 0.1
+        ...     def dynamics(self, x, u): return x[1], u[0] - 9.81 * np.sin(x[0])
+        >>> print(Pendulum().equations())
+        dx[0]/dt = x[1]
+        dx[1]/dt = u[0] - 9.81 * sin(x[0])
+        """
+        n, m = (
+            integer(f"{type(self).__name__}.{name}", getattr(self, name, None), least)
+            for name, least in (("state_dimension", 1), ("input_dimension", 0))
+        )
+        if inputs is not None:
+            inputs = matrix(
+                "inputs", inputs.points() if isinstance(inputs, Grid) else inputs, None, m
+            )
+        with self._explained("If it needs u as plain numbers, pass inputs"):
+            graph = self._graph("dynamics", [n, m], inputs)
+        result = "x'[{}]" if self.period is None else "dx[{}]/dt"
+        return equations(graph, "xu", [result.format(axis) for axis in range(n)])
+
+    def _graph(self, method: str, sizes: list[int], inputs: Array | None) -> Graph:
+        require_own_step(self)
+        graph = trace(getattr(self, method), sizes, inputs)
+        if (count := len(graph.outputs)) != sizes[0]:
+            raise ValueError(f"{method} must return {sizes[0]} real numbers, got {count}")
+        return graph
+
     def traced(self, method: str, grid: Grid, inputs: Array, *, only_these: bool = True) -> Graph:
         """What ``dynamics`` or ``growth_bound`` computes now; or ``Untraceable``.
 
-        Unless the graph is ``only_these`` inputs', it holds for any. The tracing is what makes it
-        the function. Doing that twice, and calling both at a few points of the grid, only catches
-        code with a memory, or that behaves otherwise for symbols.
+        Unless the graph is ``only_these`` inputs', it holds for any. It is compared with the Python
+        over the grid, and over those inputs or their range.
         """
-        function, n = getattr(self, method), grid.dimension
-        sizes = [n, inputs.shape[1]] if method == "dynamics" else [n, n, inputs.shape[1]]
-        graph, again = (trace(function, sizes, inputs if only_these else None) for _ in range(2))
-        if graph != again:
-            raise Untraceable("it computes something else each time that it is called")
-        if len(graph.outputs) != n:
-            raise ValueError(f"{method} must return {n} real numbers, got {len(graph.outputs)}")
-        rng = np.random.default_rng(0)
-        for row in rng.integers(len(inputs), size=_PROBES):
-            arguments = [grid.width / 2, rng.uniform(grid.lower, grid.upper), inputs[row]][
-                -len(sizes) :
-            ]
-            with (
-                contextlib.suppress(ValueError, AssertionError, ArithmeticError),
-                np.errstate(all="ignore"),
-            ):
-                expected = _flat(function(*(argument.copy() for argument in arguments)))
-                size = np.nan_to_num(abs(expected), posinf=0).max() + grid.step.min()
-                if not np.allclose(
-                    graph(arguments, row), expected, 1e-9, 1e-9 * size, equal_nan=True
-                ):
-                    break
-        else:
-            return graph
-        raise Untraceable(
-            f"on symbols it gives other values than on numbers, at x = {arguments[-2]}"
-        )
+        domain = domain_of(method, grid, inputs, only_these=only_these)
+        graph = self._graph(method, domain.sizes, inputs if only_these else None)
+        require_same(getattr(self, method), graph, domain)
+        return graph
 
     def traced_dynamics(self, grid: Grid, inputs: Array, *, only_these: bool = True) -> Dynamics:
         """The dynamics as they are now, for proved enclosures."""
-        try:
+        with self._explained():
             graph = self.traced("dynamics", grid, inputs, only_these=only_these)
-        except Untraceable as error:
-            raise ValueError(
-                f"{type(self).__name__}.dynamics cannot be traced: {error}. A hand-written "
-                "jacobian_bound or growth_bound is the way round"
-            ) from error
         return Dynamics(graph, grid.dimension, inputs.shape[1], self.period)
 
+    def _uncompared_dynamics(self, states: int, inputs: Array) -> Dynamics:
+        with self._explained():
+            graph = self._graph("dynamics", [states, inputs.shape[1]], inputs)
+        return Dynamics(graph, states, inputs.shape[1], self.period)
+
+    @contextlib.contextmanager
+    def _explained(
+        self, advice: str = "A hand-written jacobian_bound or growth_bound is the way round"
+    ) -> Iterator[None]:
+        try:
+            yield
+        except Untraceable as error:
+            if error.is_no_function:
+                advice = "Make what it remembers a state, and what is random a disturbance"
+            raise ValueError(
+                f"{type(self).__name__}.dynamics cannot be traced: {error}. {advice}"
+            ) from error
+
     def _f(self, x: Array, u: Array) -> Array:
-        return _flat(self.dynamics(x.copy(), u.copy()))
+        return flat(self.dynamics(x.copy(), u.copy()))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: nonlinear, with states in R^{self.state_dimension}>"
 
 
-def _flat(values: Any) -> Array:
-    parts = values if isinstance(values, list | tuple) else [values]
-    return np.concatenate([np.ravel(part) for part in parts]).astype(float)
+def domain_of(method: str, grid: Grid, inputs: Array, *, only_these: bool) -> Domain:
+    """The arguments with which ``dynamics`` or ``growth_bound`` is called on a grid."""
+    sides = [[grid.lower - grid.width / 2, grid.upper + grid.width / 2]]
+    if method == "growth_bound":
+        sides.insert(0, [grid.width / 2] * 2)
+    sizes = [grid.dimension] * len(sides) + [inputs.shape[1]]
+    if not only_these:
+        sides.append([inputs.min(axis=0), inputs.max(axis=0)])
+    lower, upper = np.hstack(sides)
+    return Domain(sizes, lower, upper, inputs if only_these else None)
 
 
 class DiscreteMap(NonlinearSystem):

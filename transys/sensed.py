@@ -42,6 +42,9 @@ class TracedMap(Value, DiscreteMap):
         """It also takes arrays with one run in each row."""
         return _evaluated(self.map.graph, x, u)
 
+    def _graph(self, method: str, sizes: list[int], inputs: Array | None) -> Graph:
+        return self.map.graph
+
     def traced(self, method: str, grid: Grid, inputs: Array, *, only_these: bool = True) -> Graph:
         return self.map.graph
 

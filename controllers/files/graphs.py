@@ -12,7 +12,7 @@ from transys.support.validation import integer
 from transys.tracing.graph import Graph, Node
 
 _SAME_NAME = "sqrt cbrt fabs floor ceil rint trunc exp exp2 expm1 log log2 log10 log1p sin cos tan"
-_C = {name: name + "({0})" for name in [*_SAME_NAME.split(), "sinh", "cosh", "tanh"]}
+_C = {name: name + "({0})" for name in [*_SAME_NAME.split(), "sinh", "cosh", "tanh", "erf"]}
 _C |= {f"arc{name}": f"a{name}({{0}})" for name in ("sin", "cos", "tan", "sinh", "tanh")}
 _C |= {name: name + "({0}, {1})" for name in ("copysign", "fmod", "hypot")}
 _C |= dict.fromkeys(["positive", "conjugate"], "{0}")
@@ -46,6 +46,7 @@ _C |= {
     "logical_not": "{0} == 0",
     "where": "{0} != 0 ? {1} : {2}",
 }
+_ARITIES = {"where": 3, "erf": 1}  # of the operations that are no ufuncs of NumPy
 
 
 def graph_record(graph: Graph) -> dict[str, Any]:
@@ -63,7 +64,7 @@ def restored_graph(nodes: Any, outputs: Any, sizes: Sequence[int]) -> Graph:
         elif operation == "argument":
             count, value = 0, (_below(len(sizes), value[0]), _below(sizes[value[0]], value[1]))
         elif operation in _C:
-            count, value = 3 if operation == "where" else getattr(np, operation).nin, None
+            count, value = _ARITIES.get(operation) or getattr(np, operation).nin, None
         else:
             raise ValueError(f"a traced function has the unknown operation {operation!r}")
         if len(operands) != count:

@@ -17,6 +17,7 @@ from controllers.files.portable import Portable, Sections, reads
 from controllers.files.records import record, restore
 from controllers.logic.labelling import without_code
 from relations import Verdict
+from relations.symbolic.feedback_refinement import is_traced, real_moves
 from transys import (
     ControlledSystem,
     FiniteSystem,
@@ -216,11 +217,16 @@ class StateFeedback(Portable):
         return loop.explore(limit=limit)
 
     def verify(self) -> Verdict:
-        """Check the strategy against the abstraction and the formula, without the game solver."""
+        """Check the strategy against the abstraction and the formula, without the game solver.
+        Traced equations are held against the Python, and real states against their cells."""
         if isinstance(model := self.abstraction, GridAbstraction) and not model.is_current(
             thoroughly=True
         ):
             return Verdict.failure("dynamics", STALE, model.system)
+        if isinstance(model, GridAbstraction) and is_traced(model):
+            moved = real_moves(model, few=True)
+            if not moved:
+                return moved
         specification = Specification(model, self.formula, self._regions)
         return check_strategy(specification, self.strategy).from_a_reset(self.memory != 0)
 

@@ -26,13 +26,13 @@ from relations.linear.exact import exact, positive_semidefinite, rational, viola
 from relations.linear.round_off import DOUBLES
 from relations.verdict import Verdict
 from transys import Box, CertificationError, RandomVector
+from transys.intervals.accuracy import LIBRARY_IS_ACCURATE
+from transys.nonlinear import TRACED
 from transys.sensed import NonlinearObserver
 from transys.support.validation import Array, instance, symmetric, vector
 from transys.support.values import Immutable, listing
 
 from .tube_error import Sizes, TubeError, joined
-
-_TRACED = "the plant is the traced equations, which system.equations() shows"
 
 
 class TubeRelation(Immutable, SimulationRelation):
@@ -129,7 +129,7 @@ class TubeRelation(Immutable, SimulationRelation):
         for gap in self.error.setting.initial_errors(rational):
             if not positive_semidefinite(slack := exact(self.Q) - exact(np.outer(gap, gap))):
                 return violation("initial", "Q does not cover the error at the start", slack)
-        return Verdict.proof("", _TRACED, "the plant starts as given")
+        return Verdict.proof("", TRACED, "the plant starts as given")
 
     def _check_output(self) -> Verdict:
         if not is_within_ball(self._spread(), rational(self.epsilon)):
@@ -154,8 +154,7 @@ class TubeRelation(Immutable, SimulationRelation):
     def _check_jacobians(self) -> Verdict:
         setting = self.error.setting
         verdict = setting.jacobians.check(self.model.map, joined(setting.region, setting.limits))
-        libm = "the C library's elementary functions are good to 16 units in the last place"
-        return Verdict.proof("", libm) if verdict else verdict
+        return Verdict.proof("", LIBRARY_IS_ACCURATE) if verdict else verdict
 
     def __repr__(self) -> str:
         return f"<TubeRelation: a tube of {listing(self.tube)} for {self.plant!r}>"

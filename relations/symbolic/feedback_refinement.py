@@ -14,13 +14,14 @@ from relations.verdict import Verdict
 from transys import GridAbstraction
 from transys.abstraction.grid_abstraction import STALE
 from transys.continuous import AffineMaps
-from transys.nonlinear import NonlinearSystem
+from transys.nonlinear import NonlinearSystem, SampledODE
 from transys.support.validation import Array, instance, integer, vector
 from transys.support.values import Immutable, listing
 
 from .growth import check_growth_bound, random_move
 
 _UNIT = 2.0**-53
+_SOLVED_BESIDE_A_PROOF = 40
 _PROVED = "each cell's successors hold those of all its points, under every enabled input"
 
 
@@ -35,7 +36,9 @@ class Escape:
 
     def replay(self, relation: FeedbackRefinement) -> bool:
         """Whether the relation's abstraction still misses the successor."""
-        abstraction = relation.abstract
+        return self._is_missed_by(relation.abstract)
+
+    def _is_missed_by(self, abstraction: GridAbstraction) -> bool:
         cells = abstraction.successors(self.cell, self.action)
         return bool(cells) and abstraction.states.index(self.successor) not in cells
 
@@ -82,34 +85,24 @@ class FeedbackRefinement(Immutable, SimulationRelation):
         return float(np.linalg.norm(self.abstract.system.output_matrix @ gap))
 
     def verify(self, *, samples: int = 300, seed: int = 0) -> Verdict:
-        """Prove the relation where that is possible, and otherwise move ``samples`` states.
+        """Move up to ``samples`` states by the system's own step, and prove the relation if that is
+        possible.
 
         It is proved for traced dynamics with no bound of the user's, and for affine dynamics on a
         grid with no periodic axis. A sampled verdict includes ``check_growth_bound``.
         """
-        abstraction, chooser = self.abstract, RandomChooser(integer("seed", seed))
-        if not abstraction.is_current():
+        abstraction, samples = self.abstract, integer("samples", samples, 1)
+        if not abstraction.is_current(thoroughly=not abstraction.rests_on_a_bound):
             return Verdict.failure("dynamics", STALE, abstraction.system)
-        traced = (
-            isinstance(abstraction.system, NonlinearSystem) and not abstraction.rests_on_a_bound
-        )
-        if traced and abstraction.source is not None and not abstraction.assumed_periods:
+        provable = is_traced(abstraction) and not abstraction.assumed_periods
+        if not (moved := real_moves(abstraction, samples, seed, few=provable)):
+            return moved
+        if provable and abstraction.source is not None:
             if not abstraction.table_is_that_of(abstraction.source):
                 return Verdict.failure(
                     "transition", "the table is not that of the enclosures", None
                 )
             return Verdict.proof(_PROVED, *abstraction.assumptions)
-        moves = (random_move(abstraction, chooser) for _ in range(integer("samples", samples, 1)))
-        for cell, action, x, w in filter(None, moves):
-            u = abstraction.input_points[action]
-            seen = abstraction.measurement_error * [chooser.between(-1, 1) for _ in x]
-            escape = Escape(cell, action, x, abstraction.system.disturbed(x, u, w) + seen)
-            if escape.replay(self):
-                detail = (
-                    f"input {listing(u)} takes {listing(x)} to {listing(escape.successor)}, which "
-                    "its cell misses"
-                )
-                return Verdict.failure("transition", detail, escape)
         if (maps := abstraction.affine_maps) is None:
             return check_growth_bound(abstraction, samples=samples, seed=seed)
         return self._prove(maps)
@@ -148,6 +141,34 @@ class FeedbackRefinement(Immutable, SimulationRelation):
             detail = f"under input number {action}, the successors are too narrow along axis {axis}"
             return Verdict.failure("transition", detail, {"action": action, "axis": axis})
         return Verdict.proof(_PROVED, *abstraction.assumptions)
+
+
+def is_traced(abstraction: GridAbstraction) -> bool:
+    """Whether its successors are enclosures of traced equations."""
+    return isinstance(abstraction.system, NonlinearSystem) and not abstraction.rests_on_a_bound
+
+
+def real_moves(
+    abstraction: GridAbstraction, samples: int = 300, seed: int = 0, *, few: bool
+) -> Verdict:
+    """Whether random states land in their cells' successors. Beside a proof, ``few`` are moved if
+    each takes an ODE's solver."""
+    chooser, system = RandomChooser(integer("seed", seed)), abstraction.system
+    if few and isinstance(system, SampledODE):
+        samples = min(samples, _SOLVED_BESIDE_A_PROOF)
+    for cell, action, x, w in filter(
+        None, (random_move(abstraction, chooser) for _ in range(samples))
+    ):
+        u = abstraction.input_points[action]
+        seen = abstraction.measurement_error * [chooser.between(-1, 1) for _ in x]
+        escape = Escape(cell, action, x, system.disturbed(x, u, w) + seen)
+        if escape._is_missed_by(abstraction):
+            detail = (
+                f"input {listing(u)} takes {listing(x)} to {listing(escape.successor)}, which its "
+                "cell misses"
+            )
+            return Verdict.failure("transition", detail, escape)
+    return Verdict.sampled("random states landed in their cells' successors")
 
 
 class _InputLookup(Interface):

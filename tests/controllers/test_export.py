@@ -13,8 +13,7 @@ from controllers import design, export_c, refine, relate, simulate, synthesize
 from controllers.files.graphs import graph_code
 from relations import certify
 from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem, OutOfDomain
-from transys.tracing.graph import Graph, Node
-from transys.tracing.symbols import OPERATIONS
+from transys.tracing.graph import OPERATIONS, Graph, Node
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
 FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wconversion", "-Werror", "-O2"]
@@ -165,7 +164,7 @@ def test_the_pendulum_gives_pythons_inputs(swing_up, tmp_path):
 def test_every_traced_operation_is_numpys_in_c(tmp_path):
     nodes = [Node("argument", value=(0, k)) for k in range(3)]
     nodes += [Node(name, (0, 1)[: getattr(np, name).nin]) for name in sorted(OPERATIONS)]
-    nodes += [Node("where", (0, 1, 2))]
+    nodes += [Node("where", (0, 1, 2)), Node("erf", (0,))]
     nodes += [
         Node("constant", value=value.hex()) for value in (-0.1, math.inf, -math.inf, math.nan)
     ]

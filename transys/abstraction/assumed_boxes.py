@@ -12,7 +12,7 @@ from transys.geometry.grid import Grid
 from transys.nonlinear import NonlinearSystem, SampledODE
 from transys.support.validation import Array, Indices, axes, integer, square
 from transys.tracing.graph import Graph
-from transys.tracing.tracer import Untraceable
+from transys.tracing.recorder import Untraceable
 
 
 class _Python(NamedTuple):
@@ -41,12 +41,11 @@ class AssumedBoxes:
         self.substeps = (
             integer("substeps", system.substeps, 2) if isinstance(system, SampledODE) else 0
         )
-        self.f = _captured(system, "dynamics", grid, inputs)
-        self.growth = (
-            _captured(system, "growth_bound", grid, inputs)
-            if system.writes("growth_bound")
-            else None
-        )
+        n, m = grid.dimension, inputs.shape[1]
+        self.f = _captured(system, "dynamics", system._graph, [n, m], inputs)
+        self.growth = None
+        if system.writes("growth_bound"):
+            self.growth = _captured(system, "growth_bound", system._graph, [n, n, m], inputs)
         self.added = np.tile(disturbance, (len(inputs), 1))  # to the radius, by input
         if self.growth is None or (self.duration is not None and disturbance.any()):
             if not system.writes("jacobian_bound"):
@@ -68,6 +67,12 @@ class AssumedBoxes:
                 )
         self.shared_axes = axes("invariant_axes", system.invariant_axes, grid.dimension)
         self._test_invariance(grid)
+
+    def compare(self, system: NonlinearSystem, grid: Grid) -> None:
+        """Where the equations differ from the Python, use the Python."""
+        self.f = _captured(system, "dynamics", system.traced, grid, self.inputs)
+        if self.growth is not None:
+            self.growth = _captured(system, "growth_bound", system.traced, grid, self.inputs)
 
     @property
     def untraced(self) -> str | None:
@@ -158,9 +163,11 @@ def _nonlinear_boxes(
     return ProvedBoxes(system, grid, inputs, radius, disturbance)
 
 
-def _captured(system: NonlinearSystem, method: str, grid: Grid, inputs: Array) -> Graph | _Python:
+def _captured(
+    system: NonlinearSystem, method: str, trace: Callable[..., Graph], *arguments: Any
+) -> Graph | _Python:
     try:
-        return system.traced(method, grid, inputs)
+        return trace(method, *arguments)
     except Untraceable as error:
         return _Python(getattr(system, method), str(error))
 

@@ -29,7 +29,7 @@ class ProvedBoxes:
     def __init__(
         self, system: NonlinearSystem, grid: Grid, inputs: Array, radius: Array, disturbance: Array
     ) -> None:
-        self.key = dynamics = system.traced_dynamics(grid, inputs)
+        self.key = dynamics = system._uncompared_dynamics(grid.dimension, inputs)
         field, is_map, every = dynamics.field(), dynamics.duration is None, range(grid.dimension)
         self.shared_axes = tuple(axis for axis in every if is_invariant(field, axis, is_map=is_map))
         if wrong := set(axes("invariant_axes", system.invariant_axes, grid.dimension)) - set(
@@ -54,6 +54,11 @@ class ProvedBoxes:
             Enclosures(dynamics, inputs, radius, disturbance, grid.step),
             grid,
         )
+
+    def compare(self, system: NonlinearSystem, grid: Grid) -> None:
+        """Refuse equations that differ from the Python."""
+        if system.traced_dynamics(grid, self._untuned.inputs) != self.key:
+            raise ValueError(f"{type(system).__name__}.dynamics changes from one trace to the next")
 
     @functools.cached_property
     def enclosures(self) -> Enclosures:
@@ -83,6 +88,12 @@ class BoxSource:
         self.grid, self.inputs, self.disturbance, self.error = grid, inputs, disturbance, error
         radius = np.where(grid.width > 0, grid.width / 2 + 2 * grid.slack, 0) + error
         self.method = box_method(system, grid, inputs, radius, disturbance)
+
+    def compare(self, system: ContinuousSystem) -> None:
+        """Hold what was traced against the Python. That calls it for every input, so it comes after
+        the checks of size."""
+        if isinstance(system, NonlinearSystem):
+            self.method.compare(system, self.grid)
 
     def margin(self, size: Array | float) -> Array:
         """What is added to a radius, for the error and the round-off of numbers of that size."""

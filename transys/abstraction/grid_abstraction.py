@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transys.continuous import AffineMaps, ContinuousSystem
+from transys.continuous import AffineMaps, ContinuousSystem, require_own_step
 from transys.geometry.grid import EDGE_TOLERANCE, Grid
 from transys.geometry.sets import Sides
-from transys.nonlinear import NonlinearSystem
+from transys.intervals.accuracy import LIBRARY_IS_ACCURATE
+from transys.nonlinear import TRACED, NonlinearSystem
 from transys.support.quiet import quiet
 from transys.support.validation import Array, flag, frozen, instance, integer, matrix, radius
 from transys.support.values import Immutable, counted
@@ -76,6 +77,7 @@ class GridAbstraction(Immutable, TransitionSystem):
         )
         if states.dimension != n:
             raise ValueError(f"states has {states.dimension} axes, but the system has {n} states")
+        require_own_step(system)
         if inputs is None:
             inputs = elements("without inputs, the system's actions", system.actions(states.lower))
         self.inputs = checked_inputs(inputs, m)
@@ -100,8 +102,8 @@ class GridAbstraction(Immutable, TransitionSystem):
 
         from .affine_arena import affine_arena
         from .box_source import ProvedBoxes
-        from .on_demand_arena import OnDemandArena
-        from .table_arena import table_arena, table_bytes, table_of
+        from .on_demand_arena import OnDemandArena, require_few_pairs
+        from .table_arena import require_small_table, table_arena, table_bytes, table_of
 
         require_jit()
         maps = self.affine_maps
@@ -113,8 +115,12 @@ class GridAbstraction(Immutable, TransitionSystem):
             return
         self._shared = shared = source.method.shared_axes if symmetry else ()
         if isinstance(source.method, ProvedBoxes) and table_bytes(source, shared) > _LARGE_TABLE:
+            require_few_pairs(source)
+            source.compare(self.system)
             self.arena = OnDemandArena(source, source.method, progress)
         else:
+            require_small_table(source, shared)
+            source.compare(self.system)
             self.arena = table_arena(source, shared, table_of(source, shared, executor, progress))
 
     def _fresh_source(self) -> BoxSource:
@@ -131,11 +137,17 @@ class GridAbstraction(Immutable, TransitionSystem):
     def is_current(self, *, thoroughly: bool = False) -> bool:
         """Whether the system's code still computes what it did when this was built.
 
-        Code that could not be traced is compared only ``thoroughly``, by running it on every cell.
+        The Python itself is run only ``thoroughly``: against its equations or, if it could not be
+        traced, on every cell.
         """
         if self.source is None:
             return True
-        fresh = self._fresh_source()
+        try:
+            fresh = self._fresh_source()
+            if thoroughly or self.source.method.untraced:
+                fresh.compare(self.system)
+        except ValueError:  # it has become something that no abstraction can be built of
+            return False
         if not (fresh.method.untraced and self.source.method.untraced):
             return bool(fresh.method.key == self.source.method.key)
         return not thoroughly or self.table_is_that_of(fresh)
@@ -163,10 +175,10 @@ class GridAbstraction(Immutable, TransitionSystem):
         lines = [ContinuousSystem.assumption]
         if self.rests_on_a_bound:
             lines.append(self.system.assumption)
+            if self.source is not None and self.source.method.untraced:
+                lines.append("code that could not be traced has no memory, and is not random")
         elif isinstance(self.system, NonlinearSystem):
-            lines.append(
-                "the C library's elementary functions are good to 16 units in the last place"
-            )
+            lines += [TRACED, LIBRARY_IS_ACCURATE]
         return (
             *lines,
             *(f"the dynamics are periodic along axis {k}" for k in self.assumed_periods),

@@ -29,17 +29,22 @@ _PRICE_OF_A_SIDE = 0.002  # against a model's doubt, both in cells
 _DOUBT = 0.01  # cells; it covers the models' single precision, with the share 1e-6 of their size
 
 
+def require_few_pairs(source: BoxSource) -> None:
+    """Refuse more pairs of a cell and an input than can be enclosed on demand."""
+    cells, inputs, n = len(source.grid), len(source.inputs), source.grid.dimension
+    if cells * inputs > MAX_PAIRS or inputs * 4 * n * (n + 2) > _MODEL_BYTES:
+        raise ValueError(
+            f"there are {cells:,} cells x {inputs:,} inputs, past the limit of {MAX_PAIRS:,} "
+            "pairs; use coarser grids"
+        )
+
+
 class OnDemandArena(Arena):
     """The boxes are those that a table would hold, cut to their tile's hull."""
 
     def __init__(self, source: BoxSource, method: ProvedBoxes, progress: bool | None) -> None:
         self.source, self._enclosures, grid = source, method.enclosures, source.grid
         self.shape, self.size, inputs, n = grid.shape, len(grid), len(source.inputs), grid.dimension
-        if self.size * inputs > MAX_PAIRS or inputs * 4 * n * (n + 2) > _MODEL_BYTES:
-            raise ValueError(
-                f"there are {self.size:,} cells x {inputs:,} inputs, past the limit of "
-                f"{MAX_PAIRS:,} pairs; use coarser grids"
-            )
         self._periodic = np.isin(range(n), grid.periodic)
         self._sides = self._tile_sides(_MODEL_BYTES // (inputs * 4 * n * (n + 2)))
         self._tiles = tuple(

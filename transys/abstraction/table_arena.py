@@ -32,6 +32,17 @@ def table_bytes(source: BoxSource, shared: tuple[int, ...]) -> int:
     return math.prod(_reduced(source, shared)) * len(source.inputs) * 2 * source.grid.dimension * 4
 
 
+def require_small_table(source: BoxSource, shared: tuple[int, ...]) -> None:
+    """Refuse one that is past the limit."""
+    if (size := table_bytes(source, shared)) > MAX_BYTES:
+        count, inputs = math.prod(_reduced(source, shared)), len(source.inputs)
+        raise ValueError(
+            f"the successor boxes of {count:,} cells x {inputs:,} inputs take {size:,} bytes, past "
+            f"the limit of {MAX_BYTES:,}; use coarser grids, set invariant_axes, or leave out the "
+            "bound, so that no table is needed"
+        )
+
+
 def _reduced(source: BoxSource, shared: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(1 if axis in shared else size for axis, size in enumerate(source.grid.shape))
 
@@ -53,12 +64,6 @@ def table_of(
     """By entry and input, the least and the greatest move along each axis."""
     reduced, inputs = _reduced(source, shared), len(source.inputs)
     count, length = math.prod(reduced), max(_PAIRS_IN_A_TASK // inputs, 1)
-    if (size := table_bytes(source, shared)) > MAX_BYTES:
-        raise ValueError(
-            f"the successor boxes of {count:,} cells x {inputs:,} inputs take {size:,} bytes, past "
-            f"the limit of {MAX_BYTES:,}; use coarser grids, set invariant_axes, or leave out the "
-            "bound, so that no table is needed"
-        )
     tasks = [(first, min(first + length, count)) for first in range(0, count, length)]
     work = functools.partial(_entries, source, reduced)
     table = np.empty((count, inputs, 2, source.grid.dimension), np.int32)

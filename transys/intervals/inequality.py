@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from transys.geometry.sets import Region, Sides
 from transys.support.validation import Array, Mask, integer, real_array
 from transys.support.values import Immutable
+from transys.tracing.comparison import Domain, require_same
 from transys.tracing.graph import Graph
-from transys.tracing.symbols import TRUTHS
-from transys.tracing.tracer import Untraceable, trace
+from transys.tracing.paths import Predicate
+from transys.tracing.recorder import Untraceable
+from transys.tracing.tracer import trace
 
 from .expressions import variable
 from .program import Program
@@ -34,15 +36,7 @@ class Inequality(Immutable, Region):
 
     def __init__(self, g: Callable[[Array], Any] | Graph, dimension: int) -> None:
         self._dimension = integer("dimension", dimension, 1)
-        try:
-            self.graph = g if isinstance(g, Graph) else trace(g, [self._dimension])
-        except Untraceable as error:
-            raise ValueError(
-                f"g cannot be traced: {error}. A subclass of Region is the way round"
-            ) from error
-        kinds = {self.graph.nodes[output].operation for output in self.graph.outputs}
-        if not kinds or kinds & TRUTHS:
-            raise ValueError("g must return numbers that are at most 0 inside, not truth values")
+        self.graph = g if isinstance(g, Graph) else _traced(g, self._dimension)
 
     @property
     def dimension(self) -> int:
@@ -92,3 +86,21 @@ class Inequality(Immutable, Region):
 
     def __repr__(self) -> str:
         return f"<Inequality in {self.dimension} dimensions>"
+
+
+def _traced(g: Callable[[Array], Any], dimension: int) -> Graph:
+    if not callable(g):
+        raise ValueError(f"g must be a function, got {type(g).__name__}")
+    numbers = "g must return numbers that are at most 0 inside, not truth values"
+    try:
+        if not (graph := trace(g, [dimension], numbers_only=True)).outputs:
+            raise ValueError(numbers)
+        everywhere = np.full(dimension, np.inf)
+        require_same(g, graph, Domain([dimension], -everywhere, everywhere))
+    except Predicate:
+        raise ValueError(f"{numbers}: for a < z[0] < b, return a - z[0], z[0] - b") from None
+    except Untraceable as error:
+        raise ValueError(
+            f"g cannot be traced: {error}. A subclass of Region is the way round"
+        ) from error
+    return graph

@@ -9,6 +9,20 @@ import numpy as np
 
 from transys.support.validation import Array
 
+OPERATIONS = frozenset(
+    """add subtract multiply divide negative positive power float_power square reciprocal sqrt cbrt
+    absolute fabs maximum minimum sign copysign floor ceil rint trunc remainder floor_divide fmod
+    exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan arctan2 hypot sinh cosh
+    tanh arcsinh arctanh deg2rad rad2deg radians degrees heaviside conjugate greater greater_equal
+    less less_equal equal not_equal logical_and logical_or logical_not""".split()  # noqa: SIM905
+)
+COMPARISONS = frozenset({"greater", "greater_equal", "less", "less_equal", "equal", "not_equal"})
+TRUTHS = COMPARISONS | {"logical_and", "logical_or", "logical_not"}
+# Given exact operands, these are exact.
+_EXACT = TRUTHS | {"negative", "positive", "absolute", "fabs", "maximum", "minimum", "where"}
+_EXACT |= {"sign", "copysign", "heaviside", "floor", "ceil", "rint", "trunc", "floor_divide"}
+_ROUND_OFF = 2.0**-44  # of one operation; generous, since a library may order a sum otherwise
+
 
 class Node(NamedTuple):
     """``operation`` is the name of a NumPy ufunc of the earlier nodes ``operands``; or else
@@ -16,6 +30,7 @@ class Node(NamedTuple):
     - ``constant``: ``value``, as ``float.hex`` writes it;
     - ``argument``: ``value`` is the argument's number, and the entry's;
     - ``table``: ``value`` has a constant for each row of the inputs;
+    - ``erf``: the error function;
     - ``where``: the second operand if the first is not 0, and otherwise the third.
     """
 
@@ -33,10 +48,14 @@ class Graph(NamedTuple):
     def __call__(self, arguments: Sequence[Any], rows: Any = None) -> list[Array]:
         """The outputs in floating point. ``arguments[k][i]`` is an array for entry i of argument k,
         and ``rows`` has the inputs' row numbers. All broadcast against each other."""
+        values = self.values(arguments, rows)
+        return [np.asarray(values[output], float) for output in self.outputs]
+
+    def values(self, arguments: Sequence[Any], rows: Any = None) -> list[Any]:
+        """Those of every node."""
         values: list[Any] = []
         with np.errstate(all="ignore"):
             for operation, operands, value in self.nodes:
-                given = [values[operand] for operand in operands]
                 if operation == "constant":
                     values.append(float.fromhex(value))
                 elif operation == "argument":
@@ -44,8 +63,21 @@ class Graph(NamedTuple):
                 elif operation == "table":
                     values.append(np.array(value, float)[rows])
                 else:
-                    values.append(np.asarray(getattr(np, operation)(*given), float))
-        return [np.asarray(values[output], float) for output in self.outputs]
+                    values.append(_evaluated(operation, [values[k] for k in operands]))
+        return values
+
+    def round_off(self, values: list[Any]) -> list[Any]:
+        """For every node, an estimate of how far another evaluation of it may be from ``values``.
+
+        Each operand is moved by its own estimate in turn. So the estimate is the whole of a jump
+        that round-off could trigger, and NaN at the edge of an operation's domain.
+        """
+        errors: list[Any] = []
+        with np.errstate(all="ignore"):
+            for (operation, operands, _), value in zip(self.nodes, values, strict=True):
+                given, doubts = [values[k] for k in operands], [errors[k] for k in operands]
+                errors.append(_round_off(operation, given, doubts, value) if operands else 0.0)
+        return errors
 
     def pruned(self) -> Graph:
         """Without the nodes that no output needs."""
@@ -59,3 +91,31 @@ class Graph(NamedTuple):
             tuple(node._replace(operands=tuple(new[k] for k in node.operands)) for node in nodes),
             tuple(new[output] for output in self.outputs),
         )
+
+
+def _evaluated(operation: str, operands: list[Any]) -> Array:
+    if operation == "erf":
+        from scipy.special import erf
+
+        return np.asarray(erf(*operands), float)
+    return np.asarray(getattr(np, operation)(*operands), float)
+
+
+def _round_off(operation: str, operands: list[Any], doubts: list[Any], value: Array) -> Any:
+    if operation in COMPARISONS:
+        doubt = doubts[0] + doubts[1]
+        return 1.0 * ((doubt != 0) & ~(np.abs(operands[0] - operands[1]) > doubt))
+    if operation == "where":
+        either = np.abs(operands[1] - operands[2]) + doubts[1] + doubts[2]
+        return np.where(doubts[0] != 0, either, np.where(operands[0] != 0, *doubts[1:]))
+    is_sum = operation in ("add", "subtract")
+    size = np.abs(operands[0]) + np.abs(operands[1]) if is_sum else np.abs(value)
+    error = 0.0 if operation in _EXACT else _ROUND_OFF * size
+    for k, doubt in enumerate(doubts):
+        if np.any(doubt):
+            below, above = (
+                _evaluated(operation, [*operands[:k], operands[k] + side, *operands[k + 1 :]])
+                for side in (-doubt, doubt)
+            )
+            error = error + np.maximum(abs(below - value), abs(above - value))
+    return error

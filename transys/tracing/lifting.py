@@ -1,177 +1,352 @@
-"""Run a user's code on symbols, without changing it or anything that it can see.
+"""The copy, of all that a function can reach, in which it is run.
 
-``math.sin`` takes nothing but floats. So each of the user's functions is run as a copy, in which
-every global, attribute and closure variable is *lifted* as it is read: a library's function becomes
-one that takes symbols, and the user's own functions and objects are lifted in their turn.
+Each global, attribute and closure variable is *lifted* into the copy when it is first read. The
+user's own things are never handed over, so no symbol can stay behind in them.
+
+Whatever can change is watched. If every run leaves the copy as it found it, then so does every
+call on numbers, and the function has no memory.
 """
 
 from __future__ import annotations
 
+import abc
 import builtins
+import collections
+import copy
 import enum
 import functools
-import inspect
-import numbers
-import sys
+import operator
 import types
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NoReturn
 
 import numpy as np
 
-from .library import traceable
-from .symbols import Symbol, as_float
-
-_LIBRARIES = frozenset({"numpy", "scipy"}) | sys.stdlib_module_names - {"__main__", "test", "code"}
-_PLAIN = (
-    numbers.Number,
-    str,
-    bytes,
-    np.ndarray,
-    np.generic,
-    Symbol,
-    enum.Enum,
-    range,
-    slice,
-    type(None),
+from .arrays import Symbols, read_only
+from .libraries import (
+    BUILT_IN,
+    IMMUTABLE,
+    PASSING,
+    Unusable,
+    from_library,
+    home,
+    is_library,
+    package,
 )
+from .recorder import CHANGES, Scope, refuse
+from .symbols import StandIn
+
+_CONTAINERS = (list, set, dict, collections.deque)
+_NOT_COPIED = {"__dict__", "__weakref__", "__slots__", "__init_subclass__", "__abstractmethods__"}
+_NOT_COPIED |= {"_abc_impl", "__annotations__", "__orig_bases__", "__firstlineno__"}
+# Python's own cache; and what python-control writes in each call, before it reads it.
+_SCRATCH = {"__slotnames__", "__annotations__", "_current_params"}
+_CACHED = type(functools.cache(len))
 
 
-def lift(value: Any) -> Any:
-    """``value``, as traced code is to see it."""
-    if type(value) is _Proxy or isinstance(value, _PLAIN):
-        return value
-    if isinstance(value, types.ModuleType):
-        return _Proxy(value)
-    if type(value) in (list, tuple, dict):
-        return _lifted_items(value)
-    if isinstance(value, types.MethodType) and not _of_a_library(value.__func__):
-        return functools.partial(lift(value.__func__), lift(value.__self__))
-    if type(value) is functools.partial:
-        return functools.partial(lift(value.func), *lift(value.args), **lift(value.keywords))
-    if isinstance(inner := getattr(value, "py_func", None), types.FunctionType):  # numba's
-        return lift(inner)
-    if isinstance(value, types.FunctionType) and not _of_a_library(value):
-        return value if isinstance(value.__globals__, Globals) else functools.partial(_call, value)
-    if value is np.float64 or (
-        callable(value) and not isinstance(value, type) and _of_a_library(value)
-    ):
-        return traceable(value) if getattr(value, "__hash__", None) else value
-    if isinstance(value, types.SimpleNamespace) or not _of_a_library(value):
-        return (
-            value if isinstance(value, type) and issubclass(value, BaseException) else _Proxy(value)
+class World:
+    """The copies, and what each held when it was made."""
+
+    def __init__(self) -> None:
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self._watched: list[tuple[str, Callable[[], list[Any]], list[Any]]] = []
+        self._unfilled: dict[int, tuple[Any, str]] = {}
+        self._globals: dict[int, dict[str, Any]] = {}
+        # The first case that applies is taken. A subclass of float is a number, and a user's
+        # subclass of tuple or dict is an object with methods, so the order matters.
+        self._cases: list[tuple[Callable[[Any], bool], Callable[[Any, str], Any]]] = [
+            (_of(types.ModuleType), lambda module, name: _Module(module, self)),
+            (lambda value: type(value) in (np.ndarray, np.matrix), self._array),
+            (_of(types.MethodType, types.BuiltinMethodType, types.MethodWrapperType), self._method),
+            (_of(staticmethod, classmethod), lambda m, name: type(m)(self.lift(m.__func__, name))),
+            (_of(property), self._property),
+            (_of(functools.cached_property), lambda p, name: _Cached(self._cached(p.func, name))),
+            (_of(_CACHED), lambda function, name: self._cached(function.__wrapped__, name)),
+            (_of(functools.partial), self._partial),
+            (_of(np.vectorize), self._vectorized),
+            (_is_numbas, lambda compiled, name: self.lift(compiled.py_func, name)),
+            (_of(types.CellType), self._cell),
+            (_users(types.FunctionType), self._function),
+            (_users(type), self._class),
+            (_users(object), self._instance),
+            (_of(types.SimpleNamespace), self._instance),
+            (_of(tuple, frozenset), self._frozen),
+            (_of(types.MappingProxyType), lambda d, name: type(d)(self.lift(dict(d), name))),
+            (_of(*_CONTAINERS), self._container),
+            (_of(object), lambda value, name: from_library(value)),
+        ]
+
+    def lift(self, value: Any, name: str) -> Any:
+        """``value``, as traced code is to see it. One thing has one copy."""
+        if _is_constant(value):
+            return value
+        if id(value) not in self._copies:
+            try:
+                lifted = next(copied for applies, copied in self._cases if applies(value))
+                self._remember(value, lifted(value, name))
+            except Exception as error:  # which must not pass for one of the function's own
+                refuse(f"{name} cannot be copied ({type(error).__name__}: {error})")
+        return self._copies[id(value)][1]
+
+    def changed(self) -> str | None:
+        """The name of something that no longer holds what it did."""
+        for name, contents, before in self._watched:
+            now = contents()
+            if len(now) != len(before) or not all(map(operator.is_, now, before)):
+                return name
+        return None
+
+    def _remember(self, value: Any, lifted: Any) -> Any:
+        """Before its parts are lifted, since they may lead back to it."""
+        return self._copies.setdefault(id(value), (value, lifted))[1]
+
+    def _watch(self, name: str, holder: Any) -> None:
+        contents = functools.partial(_contents, holder)
+        self._watched.append((name, contents, contents()))
+
+    def _array(self, array: Any, name: str) -> Symbols:
+        if array.dtype == object:
+            parts = (self.lift(entry, name) for entry in array.flat)
+            array = np.fromiter(parts, object, array.size).reshape(array.shape)
+        return Symbols(read_only(array), array.dtype)
+
+    def _frozen(self, items: Any, name: str) -> Any:
+        lifted = [self.lift(item, name) for item in items]
+        if all(map(operator.is_, lifted, items)):
+            return items
+        return (frozenset if isinstance(items, frozenset) else tuple)(lifted)
+
+    def _container(self, items: Any, name: str) -> Any:
+        made = self._remember(items, copy.copy(items))
+        made.clear()
+        if isinstance(items, collections.defaultdict):
+            made.default_factory = self.lift(items.default_factory, name)
+        self._fill_container(made, items, name)
+        return made
+
+    def _fill_container(self, made: Any, items: Any, name: str) -> None:
+        base: Any = next(kind for kind in type(made).__mro__ if is_library(home(kind)))
+        if isinstance(items, dict):
+            for key, item in base.items(items):
+                part = f"{name}.{key}" if isinstance(key, str) else name
+                base.__setitem__(made, self.lift(key, name), self.lift(item, part))
+        else:
+            add = base.update if isinstance(items, set) else base.extend
+            add(made, [self.lift(item, name) for item in base.__iter__(items)])
+        self._watch(name, made)
+
+    def _method(self, method: Any, name: str) -> Any:
+        owner = method.__self__
+        if isinstance(method, types.MethodType) and not is_library(home(method.__func__)):
+            return types.MethodType(self.lift(method.__func__, name), self.lift(owner, name))
+        if isinstance(owner, types.ModuleType | None):
+            return from_library(method)
+        if type(lifted := self.lift(owner, name)) is Unusable:
+            return lifted
+        return getattr(lifted, method.__name__)
+
+    def _property(self, attribute: property, name: str) -> property:
+        return property(*self.lift((attribute.fget, attribute.fset, attribute.fdel), name))
+
+    def _partial(self, partial: Any, name: str) -> Any:
+        function, arguments, options = self.lift(
+            (partial.func, partial.args, partial.keywords), name
         )
-    return value
+        return functools.partial(function, *arguments, **options)
+
+    def _vectorized(self, vectorizer: Any, name: str) -> Any:
+        made = copy.copy(vectorizer)
+        made.pyfunc = self.lift(vectorizer.pyfunc, name)
+        return from_library(made)
+
+    def _cached(self, function: Any, name: str) -> Callable[..., Any]:
+        """It is called afresh. What it returns would be kept, so that must not change either."""
+
+        def kept(value: Any) -> Any:
+            if type(value) is Symbols:
+                return Symbols(read_only(value._data), value.dtype)
+            if isinstance(value, tuple):
+                return tuple.__new__(type(value), map(kept, value))
+            if not (_is_constant(value) or callable(value)):
+                holder: Any = value if isinstance(value, _CONTAINERS) else vars(value)
+                for key in holder if isinstance(holder, dict) else range(len(holder)):
+                    holder[key] = kept(holder[key])
+                self._watch(f"what {name} returns", holder)
+            return value
+
+        lifted = self.lift(function, name)
+        return lambda *arguments, **options: kept(lifted(*arguments, **options))
+
+    def _cell(self, cell: Any, name: str) -> Any:
+        made = self._remember(cell, types.CellType())
+        for value in _contents(cell):
+            made.cell_contents = self.lift(value, name)
+        self._watch(name, made)
+        return made
+
+    def _function(self, function: types.FunctionType, name: str) -> Any:
+        code, cells = function.__code__, function.__closure__ or ()
+        closure = tuple(map(self.lift, cells, code.co_freevars))
+        if id(function) in self._copies:  # it is in its own closure
+            return None
+        made = types.FunctionType(code, self._scope(function.__globals__), None, None, closure)
+        self._remember(function, made)
+        made.__name__ = function.__name__
+        made.__defaults__ = self.lift(function.__defaults__, f"a default of {made.__name__}")
+        made.__kwdefaults__ = self.lift(function.__kwdefaults__, f"a default of {made.__name__}")
+        made.__dict__ = self.lift(vars(function), made.__name__)
+        return made
+
+    def _scope(self, names: dict[str, Any]) -> dict[str, Any]:
+        """Globals that hold nothing, so that a write shows. Each name is found as a builtin is."""
+        if id(names) not in self._globals:
+            made = {key: names.get(key) for key in ("__name__", "__package__", "__spec__")}
+            self._globals[id(names)] = made | {"__builtins__": _Names(names, self)}
+            self._watch("a global variable", self._globals[id(names)])
+        return self._globals[id(names)]
+
+    def _class(self, kind: type, name: str) -> Any:
+        """A class with lifted bases and attributes, so Python finds its methods as it would."""
+        bases = [
+            base if is_library(home(base)) else self.lift(base, base.__name__)
+            for base in kind.__bases__
+            if home(base) != "typing"
+        ]
+        ours = (package(home(base)) in PASSING for base in kind.__mro__ if is_library(home(base)))
+        plain_metaclass = type(kind) in (type, abc.ABCMeta) or home(type(kind)) == "typing"
+        if not (plain_metaclass and all(ours)) or Unusable in map(type, bases):
+            return Unusable(kind, f"the class {kind.__name__} has a base with no model here")
+        if id(kind) in self._copies:  # a base holds it
+            return None
+        made: Any = self._remember(kind, type(kind.__name__, tuple(bases), {}))
+        if isinstance(made, abc.ABCMeta):
+            made.__abstractmethods__ = frozenset()
+        if not _reads_its_own_way(kind):
+            made.__getattribute__ = lambda mirror, key: self._filled(mirror, key)
+        for key, value in vars(kind).items():
+            if key not in _NOT_COPIED and not isinstance(value, types.MemberDescriptorType):
+                setattr(made, key, self.lift(value, f"{kind.__name__}.{key}"))
+        self._watch(kind.__name__, vars(made))
+        return made
+
+    def _instance(self, value: Any, name: str) -> Any:
+        """Its attributes are lifted when the first is read, since it may hold much else."""
+        kind: Any = self.lift(type(value), name)
+        base: Any = next(c for c in type(value).__mro__ if c.__flags__ & BUILT_IN)
+        if type(kind) is Unusable or base not in (
+            object,
+            tuple,
+            types.SimpleNamespace,
+            *_CONTAINERS,
+        ):
+            return Unusable(value, f"it uses {name}, a {type(value).__name__}, which has no model")
+        parts = [[self.lift(item, name) for item in tuple.__iter__(value)]] if base is tuple else []
+        made = self._remember(value, base.__new__(kind, *parts))
+        if base in _CONTAINERS:
+            self._fill_container(made, value, name)
+        self._unfilled[id(made)] = value, name
+        if base is types.SimpleNamespace or _reads_its_own_way(type(value)):
+            self._filled(made, "__class__")
+        else:
+            self._watch(name, object.__getattribute__(made, "__dict__"))
+        return made
+
+    def _filled(self, mirror: Any, key: str) -> Any:
+        if id(mirror) in self._unfilled:
+            value, name = self._unfilled.pop(id(mirror))
+            attributes = self.lift(_attributes(value), name)
+            if isinstance(mirror, types.SimpleNamespace):
+                vars(mirror).update(attributes)
+                self._watch(name, vars(mirror))
+            else:
+                object.__setattr__(mirror, "__dict__", attributes)
+        return object.__getattribute__(mirror, key)
 
 
-def _of_a_library(value: Any) -> bool:
-    owner = value if isinstance(value, type | types.FunctionType) else type(value)
-    return str(owner.__module__).partition(".")[0] in _LIBRARIES
+def _of(*kinds: type) -> Callable[[Any], bool]:
+    return lambda value: issubclass(type(value), kinds)
 
 
-def _lifted_items(items: Any) -> Any:
-    """The container itself, unless something in it needs lifting."""
-    values = list(items.values() if isinstance(items, dict) else items)
-    lifted = [lift(value) for value in values]
-    if all(a is b for a, b in zip(values, lifted, strict=True)):
-        return items
-    return dict(zip(items, lifted, strict=True)) if isinstance(items, dict) else type(items)(lifted)
+def _users(kind: type) -> Callable[[Any], bool]:
+    def applies(value: Any) -> bool:
+        is_instance = not isinstance(value, type | types.FunctionType)
+        fits = is_instance if kind is object else isinstance(value, kind)
+        return fits and not is_library(home(value))
+
+    return applies
 
 
-def _call(function: types.FunctionType, /, *arguments: Any, **options: Any) -> Any:
-    cells = tuple(types.CellType(lift(cell.cell_contents)) for cell in function.__closure__ or ())
-    copy = types.FunctionType(
-        function.__code__, Globals(function), None, lift(function.__defaults__), cells
-    )
-    copy.__kwdefaults__ = lift(function.__kwdefaults__)
-    return copy(*arguments, **options)
+def _is_numbas(value: Any) -> bool:
+    return home(type(value)).startswith("numba") and hasattr(value, "py_func")
 
 
-class Globals(dict[str, Any]):
-    """The globals of a function's copy."""
+def _is_constant(value: Any) -> bool:
+    kinds = (*IMMUTABLE, StandIn, enum.Enum, enum.EnumMeta, types.EllipsisType)
+    is_field = type(value).__name__ == "_tuplegetter"  # of a named tuple
+    return issubclass(type(value), kinds) or is_field or value is NotImplemented
 
-    def __init__(self, function: types.FunctionType) -> None:
-        super().__init__(__builtins__=_BUILTINS, __name__=function.__globals__.get("__name__"))
-        self["__package__"] = function.__globals__.get("__package__")
-        self._original = function.__globals__
+
+def _reads_its_own_way(kind: type) -> bool:
+    return isinstance(kind.__getattribute__, types.FunctionType)
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """Its ``__dict__``; or a new one that has its slots too."""
+    own = object.__getattribute__(value, "__dict__") if type(value).__dictoffset__ else {}
+    slots = {
+        key: slot.__get__(value)
+        for kind in type(value).__mro__
+        for key, slot in vars(kind).items()
+        if isinstance(slot, types.MemberDescriptorType)
+        and key != "__dict__"
+        and hasattr(value, key)
+    }
+    return own | slots if slots else own
+
+
+def _contents(holder: Any) -> list[Any]:
+    if isinstance(holder, types.CellType):
+        return [] if holder == types.CellType() else [holder.cell_contents]
+    if isinstance(holder, dict | types.MappingProxyType):
+        pairs = dict.items(holder) if isinstance(holder, dict) else holder.items()
+        return [part for pair in pairs if pair[0] not in _SCRATCH for part in pair]
+    return list(next(kind for kind in _CONTAINERS if isinstance(holder, kind)).__iter__(holder))  # type: ignore[attr-defined]
+
+
+class _Names(Scope):
+    """A module's globals, and then the builtins."""
+
+    def __init__(self, names: dict[str, Any], world: World) -> None:
+        def imported(*arguments: Any, **options: Any) -> Any:
+            return world.lift(builtins.__import__(*arguments, **options), "a module")
+
+        super().__init__(__import__=imported)
+        self._names, self._world = names, world
 
     def __missing__(self, name: str) -> Any:
-        return lift(self._original[name])
+        found = self._names[name] if name in self._names else vars(builtins)[name]
+        return self.setdefault(name, self._world.lift(found, name))
 
 
-class _Proxy:
-    """A module, a class or an object, whose attributes are lifted as they are read."""
+class _Module(StandIn):
+    def __init__(self, module: types.ModuleType, world: World) -> None:
+        vars(self).update(_module=module, _world=world)
 
-    def __init__(self, target: Any) -> None:
-        object.__setattr__(self, "target", target)
+    def _plain(self) -> NoReturn:
+        refuse(f"it hands the module {self._module.__name__} to a library")
 
-    def __getattribute__(self, name: str) -> Any:
-        target = _unwrapped(self)
-        found = inspect.getattr_static(type(target), name, None)
-        if isinstance(found, property) and not isinstance(target, super):
-            return lift(found.fget)(self)
-        return type(target) if name == "__class__" else lift(getattr(target, name))
+    def __getattr__(self, name: str) -> Any:
+        return self._world.lift(getattr(self._module, name), f"{self._module.__name__}.{name}")
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise TypeError(f"it sets the attribute {name}, but must change nothing")
-
-    def __instancecheck__(self, value: Any) -> bool:
-        return isinstance(value, _unwrapped(self))
-
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        target = _unwrapped(self)
-        return (
-            lift(target(*arguments, **options))
-            if isinstance(target, type)
-            else lift(target.__call__)(*arguments, **options)
-        )
-
-    def __bool__(self) -> bool:
-        return bool(_unwrapped(self))
-
-    def __eq__(self, other: object) -> bool:
-        return _unwrapped(self) == _unwrapped(other)
-
-    def __hash__(self) -> int:
-        return hash(_unwrapped(self))
-
-    def __len__(self) -> int:
-        return len(_unwrapped(self))
-
-    def __iter__(self) -> Any:
-        return map(lift, _unwrapped(self))
-
-    def __getitem__(self, key: Any) -> Any:
-        return lift(_unwrapped(self)[key])
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        refuse(CHANGES.format(f"{self._module.__name__}.{name}"))
 
 
-def _unwrapped(value: Any) -> Any:
-    return object.__getattribute__(value, "target") if type(value) is _Proxy else value
+class _Cached:
+    """A ``cached_property`` that keeps nothing, and gives way to a value that is kept."""
 
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
 
-def _super(*arguments: Any) -> Any:
-    if not arguments:
-        frame = sys._getframe(1)
-        arguments = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
-    return _Proxy(super(*map(_unwrapped, arguments)))
-
-
-def _isinstance(value: Any, kinds: Any) -> bool:
-    kinds = kinds if isinstance(kinds, tuple) else (kinds,)
-    # ``float`` and ``np.float64`` have been lifted to functions, which carry a dtype.
-    kinds = tuple(
-        float if callable(kind) and not isinstance(kind, type) and hasattr(kind, "dtype") else kind
-        for kind in kinds
-    )
-    if isinstance(value, Symbol):
-        value = np.bool_() if value.truth else np.float64()
-    return isinstance(value, kinds)
-
-
-_BUILTINS = vars(builtins) | {
-    "float": as_float,
-    "min": traceable(min),
-    "max": traceable(max),
-    "super": _super,
-    "isinstance": _isinstance,
-    "__import__": lambda *arguments, **options: lift(builtins.__import__(*arguments, **options)),
-}
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else self._function(instance)

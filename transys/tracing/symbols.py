@@ -1,189 +1,350 @@
-"""Numbers that record what is done to them."""
+"""Numbers that record what is done to them.
+
+A symbol has a node, which is its value, and a *kind*, which is the type of the number that it
+stands for. The kind of a result is not modelled: the operation is tried on real numbers of the
+operands' kinds. A truth value of Python's own is never a symbol, since there are only two such
+objects; the run branches instead. Whatever is not written here is refused.
+
+``max(0, x)`` is an ``int`` or a ``float64``, as x has it. Its symbol has both kinds, for as long as
+they act alike. If ever they do not, the trace begins again, and ``max`` is a branch.
+"""
 
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 import numbers
+import operator
+import sys
 from collections.abc import Callable
-from typing import Any, NoReturn, Protocol
+from typing import Any, NoReturn
 
 import numpy as np
 
-OPERATIONS = frozenset(
-    """add subtract multiply divide negative positive power float_power square reciprocal sqrt cbrt
-    absolute fabs maximum minimum sign copysign floor ceil rint trunc remainder floor_divide fmod
-    exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan arctan2 hypot sinh cosh
-    tanh arcsinh arctanh deg2rad rad2deg radians degrees heaviside conjugate greater greater_equal
-    less less_equal equal not_equal logical_and logical_or logical_not""".split()  # noqa: SIM905
-)
-TRUTHS = frozenset(
-    name for name in OPERATIONS if name.startswith(("greater", "less", "equal", "not", "logical"))
-)
-_ON_TRUTHS = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+from .graph import OPERATIONS, TRUTHS, Node
+from .recorder import RUN, is_users, may_be_caught, need_one_kind, place, refuse
+
+KINDS = (np.float64, float, np.int64, np.longlong, np.int32, int, np.bool_)  # the widest first
+_FLOATS, _TRUTHS = (np.float64, float), {bool, np.bool_}
+# What NumPy does when the result is a truth value.
+_ON_TRUTHS = {"add": "logical_or", "multiply": "logical_and", "invert": "logical_not"}
+_ON_TRUTHS |= {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor")}
+BINARY = {
+    "add": "add",
+    "sub": "subtract",
+    "mul": "multiply",
+    "truediv": "divide",
+    "floordiv": "floor_divide",
+    "mod": "remainder",
+    "pow": "power",
+    "and": "bitwise_and",
+    "or": "bitwise_or",
+    "xor": "bitwise_xor",
+}
+ONE_WAY = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+ONE_WAY |= {"eq": "equal", "ne": "not_equal", "neg": "negative", "pos": "positive"}
+ONE_WAY |= {"abs": "absolute", "invert": "invert"}
 
 
-class Recorder(Protocol):
-    """What a symbol asks of its tracer."""
+class StandIn:
+    """What traced code holds in the place of something else."""
 
-    def apply(self, operation: str, *operands: Any) -> Symbol: ...
-    def decide(self, symbol: Symbol) -> bool: ...
-    def concrete(self, symbol: Symbol, purpose: str) -> float: ...
-    def refuse(self, reason: str) -> NoReturn: ...
+    __slots__ = ()
+
+    def _plain(self) -> Any:
+        """The thing itself, for code that knows nothing of tracing; or a refusal."""
+        raise NotImplementedError
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self
+
+    def __copy__(self) -> Any:
+        return self
 
 
-def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: Symbol, *other: Any) -> Any:
-        return apply(name, *other, self) if reflected else apply(name, self, *other)
+class Symbol(StandIn):
+    """Stands for a number of the type ``_kind``. ``isinstance`` takes it for one."""
+
+    __slots__ = ("_kind", "_kinds", "_node")
+
+    def __init__(self, node: int, kind: type = np.float64, *others: type) -> None:
+        self._node, self._kinds = node, tuple(sorted({kind, *others}, key=(*KINDS, bool).index))
+        self._kind = self._kinds[0]
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        if self._kinds[1:] and is_users(sys._getframe(1)):
+            need_one_kind()
+        return self._kind
+
+    def _plain(self) -> Any:
+        if self._kind is not np.bool_:
+            refuse("a number that depends on the state is needed as a plain number")
+        return np.bool_(bool(self))
+
+    def __bool__(self) -> bool:
+        return RUN.get().decide(cast(self, np.bool_)._node)
+
+    def __float__(self) -> float:
+        return float(self._plain())
+
+    def __int__(self) -> int:
+        return int(self._plain())
+
+    def __index__(self) -> NoReturn:
+        refuse("a number that depends on the state is needed as an index")
+
+    def __hash__(self) -> int:
+        return hash(self._plain())
+
+    def __array__(self, *arguments: Any, **options: Any) -> Any:
+        return np.array(self._plain())
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        from .arrays import on_arrays
+
+        return on_arrays(ufunc, method, *inputs, **options)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        if self._kind is np.bool_:
+            refuse("NumPy rounds no truth value")
+        if digits is None:
+            return whole("rint", self)
+        return Symbol(rounded(self, digits)._node, *self._kinds)
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return operator.floordiv(self, other), operator.mod(self, other)
+
+    def __rdivmod__(self, other: Any) -> tuple[Any, Any]:
+        return operator.floordiv(other, self), operator.mod(other, self)
+
+    def __format__(self, specification: str = "") -> str:
+        """Text may be printed, or go into an exception. It must not be computed with."""
+        RUN.get().unprinted_text = place()
+        return "<a traced number>"
+
+    def __repr__(self) -> str:
+        return format(self)
+
+    def __getattr__(self, name: str) -> Any:
+        from .arrays import as_array
+
+        if self._kinds[1:] and any(hasattr(kind, name) for kind in self._kinds):
+            need_one_kind()
+        getattr(self._kind, name)  # an AttributeError, if the number has no such thing
+        if name in ("real", "conjugate", "conj", "copy"):
+            return self if name == "real" else lambda: self
+        if self._kind in (float, int) or name.startswith("_"):
+            refuse(f"{name} of a traced number has no model here")
+        if name == "astype":
+            return lambda dtype: as_array(self).astype(dtype)[()]
+        return self if name == "T" else getattr(as_array(self), name)
+
+    def __getitem__(self, key: Any) -> Any:
+        from .arrays import as_array
+
+        if self._kind in (float, int):
+            refuse("a number is indexed")
+        return as_array(self)[key]
+
+    __iter__ = None
+
+
+def _operator(name: str, operation: str, *, reflected: bool = False) -> Callable[..., Any]:
+    function = getattr(operator, f"__{name}__")
+
+    def method(self: Symbol, *others: Any) -> Any:
+        operands = (*others, self) if reflected else (self, *others)
+        if all(isinstance(other, numbers.Number | np.bool_) for other in others):
+            return scalar(function, operation, *operands)
+        spreads = self._kind not in (float, int) and name != "mul"  # over a list, as NumPy's do
+        if isinstance(others[0], np.ndarray) or (spreads and isinstance(others[0], list | tuple)):
+            return self.__array_ufunc__(getattr(np, operation), "__call__", *operands)
+        return NotImplemented
 
     return method
 
 
-class Symbol:
-    """Stands for a float64, or if ``truth`` for a NumPy Boolean."""
-
-    shape, ndim, size = (), 0, 1
-
-    def __init__(self, tracer: Recorder, node: int, truth: bool = False) -> None:
-        self.tracer, self.node, self.truth = tracer, node, truth
-
-    __add__, __radd__ = _operator("add"), _operator("add", True)
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
-    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
-    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
-    __floordiv__, __rfloordiv__ = _operator("floor_divide"), _operator("floor_divide", True)
-    __mod__, __rmod__ = _operator("remainder"), _operator("remainder", True)
-    __pow__, __rpow__ = _operator("power"), _operator("power", True)
-    __and__ = __rand__ = _operator("bitwise_and")
-    __or__ = __ror__ = _operator("bitwise_or")
-    __neg__, __pos__ = _operator("negative"), _operator("positive")
-    __abs__, __invert__ = _operator("absolute"), _operator("invert")
-    __floor__, __ceil__, __trunc__ = _operator("floor"), _operator("ceil"), _operator("trunc")
-    __lt__, __le__ = _operator("less"), _operator("less_equal")
-    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
-
-    def __bool__(self) -> bool:
-        return self.tracer.decide(self)
-
-    def __float__(self) -> float:
-        return self.tracer.concrete(self, "a plain float")
-
-    def __int__(self) -> int:
-        return int(bool(self) if self.truth else self.tracer.concrete(self, "an int"))
-
-    def __round__(self, digits: int | None = None) -> Any:
-        return round(self.tracer.concrete(self, "a rounded number"), digits)
-
-    def __hash__(self) -> int:
-        return hash(self.tracer.concrete(self, "a key"))
-
-    def __deepcopy__(self, memo: Any) -> Symbol:
-        return self
-
-    def item(self) -> Symbol:
-        return self
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return on_arrays(ufunc, method, inputs, options)
+for _name, _operation in (BINARY | ONE_WAY).items():
+    setattr(Symbol, f"__{_name}__", _operator(_name, _operation))
+for _name, _operation in BINARY.items():
+    setattr(Symbol, f"__r{_name}__", _operator(_name, _operation, reflected=True))
 
 
-class Symbols(np.ndarray):
-    """An array of symbols and numbers, which stands for one of float64."""
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:  # type: ignore[override]
-        return on_arrays(ufunc, method, inputs, options)
-
-    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
-        if np.dtype(dtype) in (np.dtype(float), np.dtype(object)):
-            return as_symbols(np.frompyfunc(as_float, 1, 1)(np.asarray(self)))
-        return np.asarray(self).astype(dtype, *arguments, **options)
-
-    def clip(self, min: Any = None, max: Any = None) -> Any:  # type: ignore[override]
-        return clip(self, min, max)
+def node_of(value: Any) -> int:
+    """That of a symbol, or of a real number."""
+    if type(value) is Symbol:
+        return value._node
+    if not isinstance(value, numbers.Real | np.bool_):
+        refuse(f"a real number is needed in the place of {value!r:.40}")
+    return RUN.get().nodes.constant(float(value))
 
 
-def as_symbols(value: Any) -> Any:
-    """An array of objects as ``Symbols``; anything else as it is."""
-    is_objects = isinstance(value, np.ndarray) and value.dtype == object
-    return value.view(Symbols) if is_objects else value
+def formula(operation: str, *operands: Any) -> Any:
+    """The symbol for an operation of a graph, or for one that is written in those."""
+    if operation in _DERIVED:
+        return _DERIVED[operation](*(cast(operand, np.float64) for operand in operands))
+    if operation not in OPERATIONS and operation not in ("where", "erf"):
+        refuse(f"the function {operation} has no enclosure here")
+    node = RUN.get().record(Node(operation, tuple(map(node_of, operands))))
+    return Symbol(node, np.bool_ if operation in TRUTHS else np.float64)
 
 
-def as_float(value: Any = 0.0) -> Any:
-    """``float``, for symbols too."""
-    if isinstance(value, Symbols) and value.size == 1:
-        value = value.item()
-    return Symbol(value.tracer, value.node) if isinstance(value, Symbol) else float(value)
+def may_be_undefined(value: Any) -> bool:
+    """Whether a value can be NaN or infinite at some real point."""
+    if type(value) is not Symbol:
+        return not math.isfinite(value)
+    return RUN.get().nodes.may_be_undefined[value._node]
 
 
-as_float.dtype = np.dtype(float)  # type: ignore[attr-defined]  # so that NumPy takes it for float
+def _if_defined(answer: bool) -> Callable[[Any], Any]:
+    def test(value: Any) -> np.bool_:
+        if may_be_undefined(value):
+            refuse("it asks whether a number is finite, which an enclosure cannot answer")
+        return np.bool_(answer)
+
+    return test
 
 
-def symbol_in(value: Any) -> Symbol | None:
-    """Some symbol in a number, or in nested sequences and arrays."""
-    if isinstance(value, np.ndarray):
-        value = value.ravel().tolist() if value.dtype == object else ()
-    if isinstance(value, list | tuple):
-        return next((found for item in value if (found := symbol_in(item)) is not None), None)
-    return value if isinstance(value, Symbol) else None
+def _ignoring_nan(operation: str) -> Callable[[Any, Any], Any]:
+    return lambda a, b: _if_defined(True)(a) and _if_defined(True)(b) and formula(operation, a, b)
 
 
-def apply(operation: str, *operands: Any) -> Any:
-    """One operation, on numbers and symbols, or entry by entry on arrays of them."""
-    if any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
-        each = np.frompyfunc(functools.partial(apply, operation), len(operands), 1)
-        return as_symbols(each(*map(_objects, operands)))
-    if (symbol := symbol_in(operands)) is None:
-        result = getattr(np, operation)(*operands)
-        return result[()] if isinstance(result, np.ndarray) else result
-    if not all(isinstance(operand, Symbol | numbers.Real | np.bool_) for operand in operands):
-        symbol.tracer.refuse(f"{operation} is applied to something other than real numbers")
-    truths = [
-        operand.truth if isinstance(operand, Symbol) else isinstance(operand, bool | np.bool_)
-        for operand in operands
-    ]
-    if all(truths):  # NumPy adds and multiplies Booleans as such
-        operation = ({"add": "logical_or", "multiply": "logical_and"} | _ON_TRUTHS).get(
-            operation, operation
-        )
-    if operation not in OPERATIONS and operation != "where":
-        symbol.tracer.refuse(f"the function {operation} has no enclosure here")
-    return symbol.tracer.apply(operation, *operands)
+_DERIVED: dict[str, Callable[..., Any]] = {
+    "logical_xor": lambda a, b: formula("not_equal", a != 0, b != 0),
+    "arccosh": lambda a: formula("log", a + formula("sqrt", a - 1) * formula("sqrt", a + 1)),
+    "logaddexp": lambda a, b: (
+        formula("maximum", a, b) + formula("log1p", formula("exp", -abs(a - b)))
+    ),
+    "expit": lambda a: 0.5 + 0.5 * formula("tanh", a / 2),
+    "logit": lambda a: formula("log", a / (1 - a)),
+    "erfc": lambda a: 1 - formula("erf", a),
+    "ndtr": lambda a: 0.5 + 0.5 * formula("erf", a / math.sqrt(2)),
+    "isfinite": _if_defined(True),
+    "isnan": _if_defined(False),
+    "isinf": _if_defined(False),
+    "fmax": _ignoring_nan("maximum"),
+    "fmin": _ignoring_nan("minimum"),
+}
 
 
-def on_arrays(
-    ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]
-) -> Any:
-    """A call of a ufunc that has symbols among its inputs."""
-    (out,), name = options.pop("out", (None,)), ufunc.__name__
-    if name == "matmul":
-        result = ufunc(*map(_objects, inputs), **options)
-    elif method == "__call__" and not options:
-        result = clip(*inputs) if name == "clip" else apply(name, *inputs)
-    else:  # a reduction, which begins with the first entry
-        options.pop("dtype", None)
-        each = np.frompyfunc(functools.partial(_reduced, name), ufunc.nin, 1, identity=None)
-        result = getattr(each, method)(*map(_objects, inputs), **options)
-    if out is None:
-        return as_symbols(result)
-    out[...] = result
-    return out
+def cast(value: Any, kind: type) -> Any:
+    """A number or a symbol, as one of another type."""
+    if kind is np.object_:
+        return value
+    if type(value) is not Symbol:
+        return kind(value)
+    if kind not in KINDS:
+        refuse(f"a {kind.__name__} cannot hold a traced number")
+    if kind is np.bool_ and value._kind is not np.bool_:
+        return formula("not_equal", value, 0)
+    if value._kind in _FLOATS and kind not in _FLOATS:
+        value = formula("trunc", value)
+    return Symbol(value._node, kind)
 
 
-def _reduced(operation: str, first: Any, second: Any) -> Any:
-    """A sum counts Booleans."""
-    if operation == "add":
-        first, second = as_float(first), as_float(second)
-    return apply(operation, first, second)
+def rounded(value: Any, digits: int) -> Any:
+    """To so many decimal places, with a tie to the even neighbour."""
+    value, scale = cast(value, np.float64), 10.0 ** abs(operator.index(digits))
+    if digits < 0:
+        return formula("rint", value / scale) * scale
+    return formula("rint", value * scale) / scale if digits else formula("rint", value)
 
 
-def clip(value: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
-    """``np.clip``."""
-    low, high = bounds.pop("min", a_min), bounds.pop("max", a_max)
-    if bounds:
-        raise TypeError(f"clip takes no {', '.join(bounds)} here")
-    value = value if low is None else apply("maximum", value, low)
-    return value if high is None else apply("minimum", value, high)
+def whole(operation: str, value: Symbol) -> Symbol:
+    """An ``int`` of Python's, by rounding as the operation does."""
+    if value._kind not in _FLOATS:
+        return Symbol(value._node, int)
+    if may_be_undefined(value):
+        is_nan = formula("not_equal", value, value)._node
+        RUN.get().raise_if(is_nan, ValueError("NaN is no integer"), value._node)
+    return Symbol(formula(operation, value)._node, int)
 
 
-def _objects(value: Any) -> Any:
-    return np.array(value, object).view(np.ndarray)
+def kinds_of(value: Any) -> tuple[type, ...]:
+    """The types of a symbol; or that of a number, without what a subclass adds."""
+    if type(value) is Symbol:
+        return value._kinds
+    if isinstance(value, np.generic):
+        return (type(value),)
+    return (next((kind for kind in (bool, int, complex) if isinstance(value, kind)), float),)
+
+
+@functools.cache
+def _result_kinds(function: Callable[..., Any], *kinds: tuple[type, ...]) -> frozenset[type]:
+    examples = ([kind(1) for kind in choice] for choice in itertools.product(*kinds))
+    return frozenset(type(function(*operands)) for operands in examples)
+
+
+def scalar(function: Callable[..., Any], operation: str, *operands: Any) -> Any:
+    """What an operator or a ufunc gives for single numbers, of which some may be symbols."""
+    if Symbol not in map(type, operands):
+        return function(*operands)
+    given = [kinds_of(operand) for operand in operands]
+    if any(kinds[1:] for kinds in given) and not _act_alike(operation, given):
+        need_one_kind()
+    kinds = _result_kinds(function, *given)
+    if kinds <= _TRUTHS:
+        result = cast(formula(_ON_TRUTHS.get(operation, operation), *operands), np.bool_)
+        if kinds == {bool} or type(result) is not Symbol:
+            return bool(result) if kinds == {bool} else result
+        return Symbol(result._node, *kinds)
+    if not kinds <= set(KINDS):
+        refuse(f"the result of {operation} is of a type that cannot be traced")
+    if operation == "power" and kinds.isdisjoint(_FLOATS) and not _is_natural(operands[1]):
+        if int not in kinds:
+            refuse("NumPy raises an integer to no negative power")
+        kinds = frozenset({float})
+    result = formula(operation, *operands)
+    if kinds <= {float, int}:
+        _raise_as_operators_do(operation, result, *operands)
+    if operation == "reciprocal" and kinds.isdisjoint(_FLOATS):
+        result = formula("trunc", result)
+    return Symbol(result._node, *kinds)
+
+
+def _act_alike(operation: str, kinds: list[tuple[type, ...]]) -> bool:
+    """Whether an operation means the same for each choice among its operands' kinds."""
+    if all(not _TRUTHS.isdisjoint(choices) for choices in kinds):
+        return operation in TRUTHS or operation in ("bitwise_and", "bitwise_or", "multiply")
+    if operation in ("divide", "floor_divide", "remainder", "power"):  # only Python's own raise
+        return not may_be_caught()
+    return operation != "reciprocal"
+
+
+def _is_natural(value: Any) -> bool:
+    return value._kind is np.bool_ if type(value) is Symbol else value >= 0
+
+
+def raise_where(condition: Any, error: Exception, undefined: Symbol | None = None) -> None:
+    """Raise as numbers would. The symbol ``undefined`` has no value there."""
+    if type(condition) is Symbol:
+        RUN.get().raise_if(condition._node, error, None if undefined is None else undefined._node)
+    elif condition:
+        RUN.get().genuine.append(error)
+        raise error
+
+
+def both(first: Any, second: Any) -> Any:
+    """The conjunction, which is no symbol if either side is plainly false."""
+    known = [side for side in (first, second) if type(side) is not Symbol]
+    return np.False_ if not all(known) else np.logical_and(first, second)
+
+
+def _raise_as_operators_do(operation: str, result: Symbol, *operands: Any) -> None:
+    """Python's own numbers raise where NumPy's give an infinity or NaN."""
+    a, b = cast(operands[0], np.float64), cast(operands[-1], np.float64)
+    if operation in ("divide", "floor_divide", "remainder"):
+        raise_where(b == 0, ZeroDivisionError("division by zero"), result)
+    elif operation == "power":
+        raise_where(both(a == 0, b < 0), ZeroDivisionError("0 to a negative power"), result)
+        if type(is_complex := both(a < 0, b != np.floor(b))) is Symbol:
+            RUN.get().exclude(is_complex._node, result._node)
+        if type(b) is Symbol:
+            raise_on_overflow(result)
+
+
+def raise_on_overflow(result: Any) -> None:
+    """As Python's exponentials do."""
+    raise_where(abs(result) > sys.float_info.max, OverflowError("math range error"), result)

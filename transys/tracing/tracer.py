@@ -1,179 +1,153 @@
-"""Trace a function: call it on symbols, once for each way through its branches."""
+"""Trace a function: for all arguments, or for those whose last is one of a finite set of inputs.
+
+For a finite set, an input may lie just on the edge of a branch, as (0.3, 0.4) does for
+``hypot(*u) > 0.5``. Then round-off decides, and it must be Python's. So such an input is traced
+again with its own numbers. So is every input, if the function needs them as plain numbers.
+"""
 
 from __future__ import annotations
 
-import linecache
-import traceback
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from transys.support.validation import Array, Indices
 
-from .graph import Graph, Node
-from .lifting import Globals, lift
-from .symbols import TRUTHS, Symbol, as_symbols
+from .graph import TRUTHS, Graph, Node
+from .paths import Paths
+from .recorder import Nodes, Untraceable
 
-MAX_PATHS, MAX_DECISIONS, MAX_NODES = 1024, 200, 20_000
+MAX_SINGLE_INPUTS = 100_000
+_JUMPS = TRUTHS | {"sign", "copysign", "heaviside", "arctan2", "floor", "ceil", "rint", "trunc"}
+_JUMPS |= {"floor_divide", "remainder", "fmod"}
+_NO_JUMP = 1e-6  # of a node's size: round-off below this did not cross a jump
+_CHUNK = 2**22  # values held at once
 
 
-class Untraceable(ValueError):
-    """A function does something that cannot be recorded. The message names the line."""
-
-
-def trace(function: Callable[..., Any], sizes: Sequence[int], inputs: Array | None = None) -> Graph:
-    """The graph of a function of flat arrays of these sizes.
+def trace(
+    function: Callable[..., Any],
+    sizes: Sequence[int],
+    inputs: Array | None = None,
+    *,
+    numbers_only: bool = False,
+) -> Graph:
+    """The graph of a function of flat arrays of these sizes, or ``Untraceable``.
 
     If the last argument is always a row of ``inputs``, the function may use it as Python uses any
-    number: as an index, say. A branch that fails an assertion, or raises ``ValueError``, is NaN.
+    number: as an index, say. Where the function fails an assertion, or raises ``ValueError`` or an
+    ``ArithmeticError``, the graph is undefined.
 
     >>> import math
     >>> graph = trace(lambda x: math.sin(x[0]) if x[1] > 0 else 2 ** -1, [2])
     >>> graph([np.array([[0.0, 0.0], [1.0, -1.0]])])
     [array([0. , 0.5])]
     """
-    tracer = _Tracer(function, sizes, inputs)
-    outputs = tracer.outputs([])
-    return Graph(tuple(tracer.nodes), tuple(outputs or ())).pruned()
+    paths, single = Paths(function, numbers_only=numbers_only), np.arange(0)
+    try:
+        general = paths.graph(sizes)
+        if inputs is not None and general is not None:
+            single = _on_an_edge(general, sizes, inputs)
+    except Untraceable as error:
+        if inputs is None or not inputs.size:
+            raise
+        if len(inputs) > MAX_SINGLE_INPUTS:
+            raise Untraceable(f"{error}; and there are too many inputs to try each") from None
+        paths, general, single = Paths(function), None, np.arange(len(inputs))
+    if len(single) > MAX_SINGLE_INPUTS:
+        raise Untraceable(f"over {MAX_SINGLE_INPUTS:,} inputs lie on the edge of a branch")
+    if inputs is not None and len(single):
+        graphs = {int(row): paths.graph(sizes[:-1], inputs[row]) for row in single}
+        general = _joined(general, graphs, len(inputs))
+    if general is None:
+        raise Untraceable(paths.why_undefined)
+    return general
 
 
-class _Tracer:
-    _rows: Indices
-    _refusal: Untraceable | None
-
-    def __init__(
-        self, function: Callable[..., Any], sizes: Sequence[int], inputs: Array | None
-    ) -> None:
-        self.function, self.sizes, self.inputs = function, sizes, inputs
-        self.nodes: list[Node] = []
-        self._numbers: dict[Node, int] = {}
-        self._of_inputs_alone: list[bool] = []
-        self._paths = 0
-
-    def _node(self, node: Node) -> int:
-        if node not in self._numbers:
-            if len(self.nodes) >= MAX_NODES:
-                self.refuse(f"it takes more than {MAX_NODES:,} operations")
-            self._numbers[node] = len(self.nodes)
-            self.nodes.append(node)
-            is_state = node.operation == "argument" and node.value[0] < len(self.sizes) - 1
-            alone = not is_state and all(self._of_inputs_alone[k] for k in node.operands)
-            self._of_inputs_alone.append(alone and self.inputs is not None)
-        return self._numbers[node]
-
-    def _operand(self, value: Any) -> int:
-        if isinstance(value, Symbol):
-            return value.node
-        return self._node(Node("constant", value=float(value).hex()))
-
-    def apply(self, operation: str, *operands: Any) -> Symbol:
-        node = self._node(Node(operation, tuple(map(self._operand, operands))))
-        return Symbol(self, node, operation in TRUTHS)
-
-    def refuse(self, reason: str) -> NoReturn:
-        self._refusal = Untraceable(reason)  # remembered, in case the user's code catches it
-        raise self._refusal
-
-    def _values(self, node: int) -> Array:
-        """Of a node that depends on the inputs alone, for each of their rows."""
-        assert self.inputs is not None
-        arguments = [*[None] * (len(self.sizes) - 1), self.inputs.T]
-        (values,) = Graph(tuple(self.nodes), (node,)).pruned()(
-            arguments, np.arange(len(self.inputs))
-        )
-        return np.broadcast_to(values, len(self.inputs))
-
-    def _branch(self, condition: int) -> bool:
-        """The choice that this path makes: the given one, and past those, true."""
-        if condition not in self._taken:
-            if len(self._taken) >= MAX_DECISIONS:
-                self.refuse(f"it branches more than {MAX_DECISIONS} times in one call")
-            place = len(self._taken)
-            self._taken[condition] = self._given[place] if place < len(self._given) else True
-        return self._taken[condition]
-
-    def _branch_on_inputs(self, holds: Any) -> bool:
-        """Only ways that some input takes are followed."""
-        if holds[self._rows].all() or not holds[self._rows].any():
-            return bool(holds[self._rows][0])
-        choice = self._branch(self._node(Node("table", value=tuple(holds.tolist()))))
-        self._rows = self._rows[holds[self._rows] == choice]
-        return choice
-
-    def decide(self, symbol: Symbol) -> bool:
-        if self._of_inputs_alone[symbol.node]:
-            return self._branch_on_inputs(self._values(symbol.node) != 0)
-        return self._branch(symbol.node if symbol.truth else (symbol != 0).node)
-
-    def concrete(self, symbol: Symbol, purpose: str) -> float:
-        if not self._of_inputs_alone[symbol.node]:
-            self.refuse(f"a number that depends on the state is needed as {purpose}")
-        values = self._values(symbol.node)
-        while (left := np.unique(values[self._rows])).size > 1:
-            self._branch_on_inputs(values < left[left.size // 2])
-        return float(left[0])
-
-    def outputs(self, given: list[bool]) -> list[int] | None:
-        """The output nodes for all paths that begin with these choices; ``None`` if undefined."""
-        found, taken = self._one_path(given)
-        for place in reversed(range(len(given), len(taken))):
-            other = self.outputs([*(choice for _, choice in taken[:place]), False])
-            found = self._joined(taken[place][0], found, other)
-        return found
-
-    def _joined(
-        self, condition: int, first: list[int] | None, second: list[int] | None
-    ) -> list[int] | None:
-        if first is None and second is None:
-            return None
-        undefined = [self._operand(np.nan)] * len(first or second or ())
-        if len(first or undefined) != len(second or undefined):
-            raise Untraceable("its branches return different numbers of values")
-        pairs = zip(first or undefined, second or undefined, strict=True)
-        return [a if a == b else self._node(Node("where", (condition, a, b))) for a, b in pairs]
-
-    def _one_path(self, given: list[bool]) -> tuple[list[int] | None, list[tuple[int, bool]]]:
-        self._paths += 1
-        self._given, self._taken, self._refusal = given, dict[int, bool](), None
-        self._rows = np.arange(0 if self.inputs is None else len(self.inputs))
-        arguments = [
-            as_symbols(
-                np.array(
-                    [Symbol(self, self._node(Node("argument", value=(k, i)))) for i in range(size)],
-                    object,
-                )
-            )
-            for k, size in enumerate(self.sizes)
-        ]
-        try:
-            if self._paths > MAX_PATHS:
-                self.refuse(f"there are more than {MAX_PATHS:,} ways through its branches")
-            with np.errstate(all="ignore"):
-                result = lift(self.function)(*arguments)
-            if self._refusal is not None:
-                raise self._refusal
-            values = [
-                v
-                for part in np.ravel(np.array(result, object))
-                for v in np.ravel(np.array(part, object))
-            ]
-            return [self._operand(value) for value in values], list(self._taken.items())
-        except Exception as error:
-            guard = type(error) in (AssertionError, ValueError) and self._refusal is None
-            if guard and self._taken:
-                return None, list(self._taken.items())
-            raise Untraceable(_located(self._refusal or error, error)) from error
+def _on_an_edge(graph: Graph, sizes: Sequence[int], inputs: Array) -> Indices:
+    """The rows for which round-off could decide a jump that depends on the input alone."""
+    of_state: list[bool] = []
+    for operation, operands, value in graph.nodes:
+        is_state = operation == "argument" and value[0] < len(sizes) - 1
+        of_state.append(is_state or any(of_state[k] for k in operands))
+    jumps = [k for k, node in enumerate(graph.nodes) if node[0] in _JUMPS and not of_state[k]]
+    part, doubtful = Graph(graph.nodes, tuple(jumps)).pruned(), np.zeros(len(inputs), bool)
+    length = _CHUNK // max(len(part.nodes), 1)
+    for first in range(0, len(inputs) if jumps else 0, length):
+        values = part.values([*[None] * (len(sizes) - 1), inputs[first : first + length].T])
+        errors = part.round_off(values)
+        for k in part.outputs:
+            size = np.nan_to_num(np.abs(values[k]), posinf=0).max()
+            doubtful[first : first + length] |= ~np.less_equal(errors[k], _NO_JUMP * size)
+    return np.flatnonzero(doubtful)
 
 
-def _located(cause: Exception, error: Exception) -> str:
-    reason = str(cause) if isinstance(cause, Untraceable) else f"{type(cause).__name__}: {cause}"
-    frames = [*traceback.walk_tb(cause.__traceback__), *traceback.walk_tb(error.__traceback__)]
-    own = [(frame.f_code, line) for frame, line in frames if isinstance(frame.f_globals, Globals)]
-    if not own:
-        return reason
-    code, line = own[-1]
-    text = linecache.getline(code.co_filename, line).strip()
-    return f"{reason}, in {code.co_name} at line {line} of {code.co_filename}" + (
-        f": {text}" if text else ""
-    )
+def _joined(general: Graph | None, single: dict[int, Graph | None], rows: int) -> Graph | None:
+    """One graph that is ``single[row]`` for those rows, and ``general`` for the others.
+
+    Graphs that differ only in their constants become one, with tables in the place of those.
+    """
+    alike: dict[Graph, dict[int, list[float]]] = {}
+    for row, graph in single.items():
+        if graph is not None:
+            shape, constants = _without_constants(graph)
+            alike.setdefault(shape, {})[row] = constants
+    if general is None and not alike:
+        return None
+    if len({len(graph.outputs) for graph in [*alike, *filter(None, [general])]}) > 1:
+        raise Untraceable("its branches return different numbers of values")
+    nodes = Nodes()
+
+    def table(by_row: dict[int, float], otherwise: float) -> int:
+        values = [by_row.get(row, otherwise) for row in range(rows)]
+        if len({value.hex() for value in values}) == 1:
+            return nodes.constant(otherwise)
+        return nodes.add(Node("table", value=tuple(v if v == v else math.nan for v in values)))
+
+    def chosen(among: Any, these: list[int], others: list[int]) -> list[int]:
+        if len(among) == rows:
+            return these
+        test = table(dict.fromkeys(among, 1.0), 0.0)
+        return [nodes.add(Node("where", (test, *pair))) for pair in zip(these, others, strict=True)]
+
+    nowhere = [nodes.constant(math.nan)] * len((general or next(iter(alike))).outputs)
+    outputs = nowhere if general is None else _copied(general, nodes, [])
+    if general is not None and None in single.values():
+        outputs = chosen([row for row in single if single[row] is None], nowhere, outputs)
+    for shape, by_row in alike.items():
+        columns = zip(*by_row.values(), strict=True)
+        tables = [table(dict(zip(by_row, column, strict=True)), column[0]) for column in columns]
+        outputs = chosen(by_row, _copied(shape, nodes, tables), outputs)
+    return nodes.graph(outputs)
+
+
+def _without_constants(graph: Graph) -> tuple[Graph, list[float]]:
+    """With a numbered ``slot`` for each use of a constant, and their values. An exponent stays,
+    since a whole power is defined where another is not."""
+    nodes, constants, numbers = Nodes(), list[float](), dict[int, int]()
+
+    def use(old: int, *, is_exponent: bool = False) -> int:
+        if (node := graph.nodes[old]).operation != "constant":
+            return numbers[old]
+        if is_exponent:
+            return nodes.add(node)
+        constants.append(float.fromhex(node.value))
+        return nodes.add(Node("slot", value=len(constants) - 1))
+
+    for old, (operation, operands, value) in enumerate(graph.nodes):
+        if operation != "constant":
+            is_power = operation.endswith("power")
+            used = (use(k, is_exponent=is_power and i == 1) for i, k in enumerate(operands))
+            numbers[old] = nodes.add(Node(operation, tuple(used), value))
+    outputs = tuple(map(use, graph.outputs))
+    return Graph(tuple(nodes.nodes), outputs), constants
+
+
+def _copied(graph: Graph, nodes: Nodes, slots: list[int]) -> list[int]:
+    """The outputs of a graph, as nodes of another."""
+    numbers: list[int] = []
+    for operation, operands, value in graph.nodes:
+        node = Node(operation, tuple(numbers[k] for k in operands), value)
+        numbers.append(slots[value] if operation == "slot" else nodes.add(node))
+    return [numbers[output] for output in graph.outputs]

@@ -15,9 +15,11 @@ from transys.abstraction.grid_abstraction import checked_inputs
 from transys.geometry.distributions import Start, as_start
 from transys.geometry.sets import bounded_box, box_about_zero
 from transys.intervals.enclosures import Dynamics
-from transys.nonlinear import NonlinearSystem
+from transys.nonlinear import NonlinearSystem, domain_of
 from transys.sensed import SensedPlant
 from transys.support.validation import Array, instance, integer, matrix, vector
+from transys.tracing.comparison import require_same
+from transys.tracing.recorder import Untraceable
 
 
 class SensedRequest(Requirement):
@@ -48,11 +50,19 @@ class SensedRequest(Requirement):
         return vars(self) | {"system": None}  # a worker needs none of the user's code
 
     def is_of(self, system: NonlinearSystem) -> bool:
-        """Whether the system's dynamics are now those that were traced."""
+        """Whether the system's dynamics are now those that were traced. A file may hold the same
+        equations in another form, so then they are compared with the Python."""
         sizes = system.state_dimension, system.input_dimension
         if sizes != (self.plant.state_dimension, self.plant.input_dimension):
             return False
-        return _traced(system, self.states, self.limits) == self.plant.source
+        source, ends = self.plant.source, np.array([self.limits.lower, self.limits.upper])
+        try:
+            if (now := _traced(system, self.states, self.limits)) != source:
+                domain = domain_of("dynamics", self.states, ends, only_these=False)
+                require_same(system.dynamics, source.graph, domain, beside=now.graph)
+        except ValueError:
+            return False
+        return now.duration == source.duration
 
 
 def sensed_plant(
@@ -99,11 +109,11 @@ def _sides(name: str, noise: Any, size: int) -> list[Array]:
 
 def _traced(system: NonlinearSystem, states: Grid, limits: Box) -> Dynamics:
     """For every input, since the interface's are on no grid."""
-    probes = np.linspace(limits.lower, limits.upper, 8)
+    ends = np.array([limits.lower, limits.upper])
     try:
-        return system.traced_dynamics(states, probes, only_these=False)
+        return system.traced_dynamics(states, ends, only_these=False)
     except ValueError as error:
-        if error.__cause__ is None:
+        if not isinstance(error.__cause__, Untraceable) or error.__cause__.is_no_function:
             raise
         raise ValueError(
             f"{type(system).__name__}.dynamics cannot be traced for all states and inputs: "

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from flint import arb, ctx
 from scipy.integrate import solve_ivp
+from scipy.special import erf
 
-from transys import Inequality
+from transys import CertificationError, Inequality
+from transys.intervals import accuracy, ball_kernel
 from transys.intervals.enclosures import Dynamics, Enclosures
 from transys.tracing.tracer import trace
 
@@ -51,6 +53,7 @@ WILD = [
     (lambda a, b: np.arcsinh(a), lambda a, b: a.asinh()),
     (lambda a, b: np.arcsin(a), lambda a, b: a.asin()),
     (lambda a, b: np.arccos(a), lambda a, b: a.acos()),
+    (lambda a, b: erf(a), lambda a, b: a.erf()),
     (lambda a, b: np.floor(a), lambda a, b: a.floor()),
     (np.arctan2, arb.atan2),
     (lambda a, b: np.where(a > b, a + 1, b), lambda a, b: choice(a, b, a + 1, b)),
@@ -170,3 +173,22 @@ def test_an_inequality_claims_nothing_where_it_is_undefined():
     assert region.touches([-0.1], [0.1]) and not region.covers([-0.1], [0.1])
     with pytest.raises(ValueError, match="truth values"):
         Inequality(lambda z: z[0] <= 1, 1)
+
+
+def test_an_inaccurate_library_is_refused(monkeypatch):
+    def worse(*arguments):
+        run(*arguments)
+        arguments[-1][:, 0] *= 1 + 1e-13
+
+    run, every = (
+        ball_kernel.run,
+        frozenset(["exp", "log", "sqrt", "pow", "atan", "tanh", "asin", "erf"]),
+    )
+    accuracy.require_accurate_library(every)
+    monkeypatch.setattr(ball_kernel, "run", worse)
+    monkeypatch.setattr(accuracy, "_inaccurate_at", accuracy._inaccurate_at.__wrapped__)
+    for operation in every:
+        with pytest.raises(CertificationError, match=f"machine's {operation} is off"):
+            accuracy.require_accurate_library(frozenset([operation]))
+    with pytest.raises(CertificationError):
+        Inequality(lambda z: np.exp(z) - 2, 1).covers([0], [0.1])

@@ -5,7 +5,7 @@ from math import sin as sine
 
 import numpy as np
 import pytest
-from scipy.special import erf
+from scipy.special import gamma
 
 from controllers import synthesize
 from relations import check_growth_bound
@@ -67,8 +67,8 @@ def test_what_people_write_is_enclosed(dynamics, base, rng):
 
 
 def test_what_cannot_be_traced_names_the_line_and_the_way_round():
-    with pytest.raises(ValueError, match=r"(?s)erf\(x\).*jacobian_bound"):
-        GridAbstraction(system(lambda self, x, u: erf(x)), GRID, INPUTS)
+    with pytest.raises(ValueError, match=r"(?s)gamma\(x\).*jacobian_bound"):
+        GridAbstraction(system(lambda self, x, u: gamma(x)), GRID, INPUTS)
 
 
 def test_a_changed_system_is_never_proved():

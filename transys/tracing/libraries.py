@@ -1,0 +1,393 @@
+"""How traced code sees a library.
+
+| A library that | Such as | Is |
+|---|---|---|
+| only passes values about | ``itertools``, ``copy`` | run as it is, on symbols |
+| computes | ``math``, NumPy, SciPy | replaced by a model, or else run on plain numbers |
+| only reports | ``print``, ``logging`` | skipped |
+| does anything else | ``random``, ``time``, ``open`` | refused when it is used |
+"""
+
+from __future__ import annotations
+
+import builtins
+import contextlib
+import functools
+import inspect
+import logging
+import numbers
+import pickle
+import sys
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from . import arrays
+from .arrays import Symbols, as_array, has_symbols, mapped, on_numbers, read_only
+from .interpolators import scipy_models
+from .models import ALWAYS, MODELS, polyval
+from .recorder import CHANGES, DRAWS, RUN, need_one_kind, refuse
+from .symbols import BINARY, ONE_WAY, StandIn, Symbol
+
+PASSING = frozenset(
+    """abc bisect builtins collections contextlib copy copyreg dataclasses enum fractions functools
+    heapq itertools numbers operator types typing""".split()  # noqa: SIM905
+)
+COMPUTING = frozenset("math cmath decimal statistics numpy scipy pandas".split())  # noqa: SIM905
+_LIBRARIES = COMPUTING | {"_pytest"} | sys.stdlib_module_names - {"__main__", "test", "code"}
+_RANDOM_MODULES = ("random", "secrets", "numpy.random", "scipy.stats._qmc", "scipy.stats._sampling")
+_RANDOM_NAMES = frozenset({"rvs", "rand", "randn", "random", "random_array", "resample", "sample"})
+_IMPURE_NAMES = frozenset(
+    """open input eval exec compile globals id breakpoint load loadtxt genfromtxt fromfile memmap
+    save savez savetxt loadmat savemat seterr seterrcall datetime64""".split()  # noqa: SIM905
+)
+_REPORTS = (print, warnings.warn, logging.debug, logging.info, logging.warning, logging.error)
+BUILT_IN = 1 << 8  # the flag of a class that cannot be changed, as one written in C
+IMMUTABLE = (numbers.Number, str, bytes, np.generic, np.dtype, range, slice, types.NoneType)
+
+
+def home(value: Any) -> str:
+    """The module of a function or a class, or else of an object's class."""
+    if type(value) is types.FunctionType:  # a wrapper is the user's if either side of it is
+        modules = str(value.__module__), str(value.__globals__.get("__name__"))
+        return min(modules, key=is_library)
+    if _is_routine(value) and (module := getattr(value, "__module__", None)):
+        return str(module)
+    kind = value if isinstance(value, type) else type(value)
+    # A class that is made on the fly takes the name of the module that helped to make it.
+    is_borrowed = kind.__module__ in ("abc", "builtins", "types") and not kind.__flags__ & BUILT_IN
+    if is_borrowed and not hasattr(sys.modules[kind.__module__], kind.__name__):
+        return "__main__"
+    return str(kind.__module__)
+
+
+def _is_routine(value: Any) -> bool:
+    kind = type(value)
+    is_compiled = kind.__name__.startswith(("cython_function", "fused_cython_function"))
+    return is_compiled or (is_library(str(kind.__module__)) and inspect.isroutine(value))
+
+
+def package(module: str) -> str:
+    """Its first part, which for a module's compiled half is that module."""
+    first = module.partition(".")[0]
+    return first if first == "__main__" else first.removeprefix("_")
+
+
+def is_library(module: str) -> bool:
+    """Any other module is the user's."""
+    return module.partition(".")[0] in _LIBRARIES
+
+
+def from_library(value: Any) -> Any:
+    """A function, a class or an object of a library, as traced code is to see it."""
+    module, name = home(value), getattr(value, "__name__", "") if callable(value) else ""
+    if module.startswith(_RANDOM_MODULES) or name in _RANDOM_NAMES:
+        return Unusable(value, DRAWS)
+    if any(value is report for report in _REPORTS):
+        return _report
+    if module.startswith("_pytest.assertion"):  # which words a failed ``assert`` of a test file
+        return lambda *arguments: ""
+    if value is logging.getLogger or isinstance(value, logging.Logger):
+        return _Logger()
+    if name not in _IMPURE_NAMES and not name.startswith("read_"):
+        modelled = name and (value in _SPECIAL or value in MODELS or value in ALWAYS)
+        if modelled or package(module) in COMPUTING:
+            return _class(value) if isinstance(value, type) else _object(value)
+        if package(module) in PASSING and (name or module in ("typing", "dataclasses", "types")):
+            return value
+    what = name or f"a {type(value).__name__}"
+    return Unusable(value, f"it uses {what}, which may not give the same in every call")
+
+
+class Unusable(StandIn):
+    """Something that a function may hold, but not use."""
+
+    _type: type
+    _reason: str
+
+    def __init__(self, target: Any, reason: str) -> None:
+        vars(self).update(_type=type(target), _reason=reason)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return self._type
+
+    def _plain(self, *arguments: Any, **options: Any) -> NoReturn:
+        refuse(self._reason)
+
+    __getattr__ = __setattr__ = __call__ = __bool__ = __eq__ = __ne__ = __repr__ = _plain  # type: ignore[assignment]
+    __len__ = __iter__ = __next__ = __contains__ = __getitem__ = __setitem__ = __enter__ = _plain
+    __exit__, __hash__ = _plain, object.__hash__
+
+
+def _report(*arguments: Any, **options: Any) -> None:
+    RUN.get().unprinted_text = None
+
+
+class _Logger(StandIn):
+    def __call__(self, *name: Any) -> _Logger:
+        return self
+
+    debug = info = warning = error = critical = log = staticmethod(_report)
+
+
+class _Object(StandIn):
+    """A function or an object of a library that computes. Nothing may change it."""
+
+    def __init__(self, target: Any) -> None:
+        vars(self)["_target"] = target
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self._target)
+
+    def _plain(self) -> Any:
+        return self._target
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("__array_interface__", "__array_struct__", "__array_ufunc__"):
+            raise AttributeError(name)
+        return _seen(getattr(self._target, name), fresh=False)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        refuse(CHANGES.format(f"a {type(self._target).__name__}"))
+
+    __setitem__ = __setattr__
+
+    def __hash__(self) -> int:
+        return hash(self._target)
+
+
+def _forwarded(name: str) -> Callable[..., Any]:
+    def method(self: _Object, /, *arguments: Any, **options: Any) -> Any:
+        target = self._target
+        is_function = name == "__call__" and (inspect.isroutine(target) or type(target) is np.ufunc)
+        return call(target if is_function else getattr(target, name), *arguments, **options)
+
+    return method
+
+
+_FORWARDED = [
+    "call",
+    "len",
+    "iter",
+    "next",
+    "getitem",
+    "contains",
+    "bool",
+    "float",
+    "int",
+    *ONE_WAY,
+]
+_FORWARDED += [side + name for name in [*BINARY, "matmul"] for side in ("", "r")]
+
+
+@functools.cache
+def _object_class(kind: type) -> type:
+    """With just the operators that the library's class has."""
+    names = [f"__{name}__" for name in _FORWARDED]
+    methods = {n: _forwarded(n) for n in names if any(n in vars(c) for c in kind.__mro__)}
+    return type(kind.__name__, (_Object,), methods | {"__hash__": _Object.__hash__})
+
+
+def _object(target: Any) -> Any:
+    return _object_class(type(target))(target)  # type: ignore[arg-type]
+
+
+class _Class(type):
+    """A library's class, whose calls go through ``call``."""
+
+    _target: type
+
+    def __call__(cls, /, *arguments: Any, **options: Any) -> Any:
+        return call(cls._target, *arguments, **options)
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        return issubclass(_class_of(value), cls._target)
+
+    def __subclasscheck__(cls, kind: type) -> bool:
+        return issubclass(getattr(kind, "_target", kind), cls._target)
+
+    def __getattr__(cls, name: str) -> Any:
+        is_scalar = cls._target in (int, float) or issubclass(cls._target, np.generic)
+        if name == "dtype" and is_scalar:  # so that NumPy takes it for the type
+            return np.dtype(cls._target)
+        return _seen(getattr(cls._target, name), fresh=False)
+
+    def __getitem__(cls, key: Any) -> Any:
+        return cls  # in an annotation
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is cls._target
+
+    def __hash__(cls) -> int:
+        return hash(cls._target)
+
+
+@functools.cache
+def _class(target: type) -> type:
+    def no_subclass(cls: type) -> NoReturn:
+        refuse(f"it defines a subclass of {target.__name__}")
+
+    return _Class(target.__name__, (), {"_target": target, "__init_subclass__": no_subclass})
+
+
+def _seen(value: Any, *, fresh: bool) -> Any:
+    """What a library has returned. An array that it may still hold is read-only."""
+
+    def of_one(item: Any) -> Any:
+        if issubclass(type(item), StandIn) or isinstance(item, IMMUTABLE):
+            if type(item) is Symbols and not fresh:
+                return Symbols(read_only(item._data), item.dtype)
+            return item
+        if type(item) in (np.ndarray, np.matrix):
+            return Symbols(read_only(item), item.dtype)
+        if type(item) is dict:
+            return types.MappingProxyType({k: _seen(v, fresh=fresh) for k, v in item.items()})
+        if inspect.isgenerator(item) or (home(item) == "builtins" and hasattr(item, "__next__")):
+            return map(of_one, item)
+        if not is_library(home(item)):
+            return item
+        if inspect.isroutine(item) and not isinstance(_owner(item), types.ModuleType | None):
+            is_random = getattr(item, "__name__", "") in _RANDOM_NAMES
+            return from_library(item) if is_random else _object(item)
+        return from_library(item)
+
+    found = mapped(of_one, value)
+    return list(found) if type(found) is list else found
+
+
+def _owner(function: Any) -> Any:
+    return getattr(function, "__self__", None)
+
+
+def call(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    """Call a library's function: through its model if it has one that applies."""
+    arguments = tuple(a._target if type(a) is _Class else a for a in arguments)
+    options = {k: a._target if type(a) is _Class else a for k, a in options.items()}
+    model = _model(function, symbolic=has_symbols([*arguments, *options.values()]))
+    if model is None:
+        return _unmodelled(function, arguments, options)
+    try:
+        return model(*arguments, **options)
+    except Exception as error:
+        if not any(error is genuine for genuine in RUN.get().genuine):
+            name = getattr(function, "__qualname__", "a library's function")
+            refuse(f"this use of {name} has no model here ({type(error).__name__}: {error})")
+        raise
+
+
+def _model(function: Any, *, symbolic: bool) -> Callable[..., Any] | None:
+    owner, name = _owner(function), getattr(function, "__name__", "")
+    if isinstance(function, np.ufunc):
+        return functools.partial(arrays.on_arrays, function, "__call__")
+    if isinstance(owner, np.ufunc) and name != "at":
+        return functools.partial(arrays.on_arrays, owner, name)
+    is_method = isinstance(function, types.MethodType)
+    key = function.__func__ if is_method else function
+    model = _SPECIAL.get(key) or ALWAYS.get(key)
+    if model is None and symbolic:
+        model = MODELS.get(key) or _OF_OBJECTS.get(key)
+        if model is None and home(key).startswith("scipy"):
+            model = _of_scipy().get(key)
+    return functools.partial(model, owner) if model and is_method else model
+
+
+def _unmodelled(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    owner = _owner(function)
+    is_method = not isinstance(owner, types.ModuleType | type | None)
+    may_change = is_method and function.__name__ not in ("__call__", "__iter__", "__next__")
+    before = _fingerprint(owner) if may_change else None
+    result = on_numbers(function, *arguments, **options)
+    if may_change and _fingerprint(owner) != before:
+        refuse(CHANGES.format(f"a {type(owner).__name__}"))
+    return _seen(result, fresh=not may_change or function.__name__ != "__getitem__")
+
+
+def _fingerprint(owner: Any) -> bytes:
+    try:
+        return pickle.dumps(getattr(owner, "obj", owner))  # pandas' ``loc`` speaks for its ``obj``
+    except (pickle.PicklingError, TypeError, AttributeError):
+        refuse(f"it uses a {type(owner).__name__}, of which no change could be seen")
+
+
+def _errstate(**settings: str) -> Any:
+    if not set(settings.values()) <= {"ignore", "warn"}:
+        refuse("NumPy's errors can be ignored here, but not raised")
+    return contextlib.nullcontext()
+
+
+def _filter(action: str, *arguments: Any, **options: Any) -> None:
+    if action == "error":
+        refuse("warnings can be ignored here, but not raised")
+
+
+def _type(*arguments: Any) -> Any:
+    if len(arguments) != 1:
+        return type(*arguments)
+    kind = _class_of(arguments[0])
+    return from_library(kind) if is_library(home(kind)) else kind
+
+
+def _vectorized(vectorizer: Any, *arguments: Any) -> Any:
+    """Every result is cast to the type of the first, unless a type is given."""
+    if vectorizer.signature or vectorizer.excluded:
+        refuse("np.vectorize with a signature has no model here")
+    given = np.broadcast_arrays(*map(arrays.entries, arguments))
+    points = zip(*(array.flat for array in given), strict=True)
+    results = [vectorizer.pyfunc(*(as_array(v).item() for v in point)) for point in points]
+    dtype = vectorizer.otypes[0] if vectorizer.otypes else as_array(results[0]).dtype
+    return as_array(results).astype(dtype).reshape(given[0].shape)
+
+
+def _joined(joiner: Any, key: Any) -> Any:
+    """``np.r_`` and ``np.c_``."""
+    parts = key if type(key) is tuple else (key,)
+    return arrays.moved(lambda *given: joiner[given], range(len(parts)), *parts)
+
+
+def _polynomial(polynomial: Any, x: Any) -> Any:
+    if type(polynomial) is not np.polynomial.Polynomial:
+        refuse("of NumPy's series, only Polynomial has a model here")
+    shift, scale = polynomial.mapparms()
+    return polyval(polynomial.coef[::-1], shift + scale * as_array(x))
+
+
+def _class_of(value: Any) -> type:
+    if type(value) is Symbol and value._kinds[1:]:
+        need_one_kind()
+    return type if type(value) is _Class else value.__class__
+
+
+def _hasattr(value: Any, name: str) -> bool:
+    return hasattr(_class_of(value) if type(value) in (Symbol, Symbols) else value, name)
+
+
+_SPECIAL: dict[Any, Callable[..., Any]] = {
+    type: _type,
+    builtins.hasattr: _hasattr,
+    np.errstate: _errstate,
+    warnings.catch_warnings: contextlib.nullcontext,
+    warnings.simplefilter: _filter,
+    warnings.filterwarnings: _filter,
+    np.vectorize.__call__: _vectorized,
+    type(np.r_).__getitem__: _joined,
+}
+_OF_OBJECTS: dict[Any, Callable[..., Any]] = {
+    np.poly1d.__call__: lambda polynomial, x: polyval(polynomial.coeffs, x),
+    np.polynomial.Polynomial.__call__: _polynomial,
+    np.polynomial.polynomial.polyval: lambda x, c: polyval(as_array(c)[::-1], x),
+}
+
+
+@functools.cache
+def _of_scipy() -> dict[Any, Callable[..., Any]]:
+    from scipy import linalg
+
+    models = {getattr(linalg, n): MODELS[getattr(np.linalg, n)] for n in ("inv", "det", "norm")}
+    models[linalg.solve] = MODELS[np.linalg.solve]
+    models[linalg.block_diag] = functools.partial(arrays.moved, linalg.block_diag, range(32))
+    return models | scipy_models()
