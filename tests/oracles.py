@@ -313,3 +313,26 @@ def lasso_truth(formula, words, loop, step):
         if not (left if kind in "UW" else right):
             return False
     return kind in "WR"
+
+
+def assert_computes(graph, function, points, special=(-1, 0, 0.5, 1), seed=0):
+    """A graph of two states and an input is the function, and undefined just where that is."""
+    rng = np.random.default_rng(seed)
+    at = rng.uniform(-2, 2, (points, 3))
+    at[: points // 10, 0] = rng.choice(special, points // 10)
+    traced = np.array(np.broadcast_arrays(*graph([at.T[:2], at.T[2:]]), at[:, 0])[:-1]).T
+    defined, typical = 0, np.nan_to_num(abs(traced), posinf=0).clip(0, 100).mean()
+    for point, found in zip(at, traced, strict=True):
+        try:
+            with np.errstate(all="ignore"):
+                result = function(point[:2].copy(), point[2:].copy())
+        except (ValueError, AssertionError, ArithmeticError):
+            values = graph.values([point[:2], point[2:]])
+            assert not np.isfinite(np.hstack(values)).all(), point
+            continue
+        parts = result if isinstance(result, list | tuple) else [result]
+        expected = np.concatenate([np.ravel(np.asarray(part, float)) for part in parts])
+        size = np.nan_to_num(abs(expected), posinf=0).max()
+        assert np.allclose(found, expected, 1e-8, 1e-12 * max(size, typical), equal_nan=True), point
+        defined += 1
+    return defined
