@@ -10,7 +10,7 @@ a *drift* to each jump, and a *bias* to x - m.
 
 The covariances are worked out to 60 digits, so that as floats they are good to their last one.
 
-A sensor whose innovation the others predict to nine digits gets no weight. What is left of it may
+A sensor whose innovation the others predict to seven digits gets no weight. What is left of it may
 be nothing but how the model's entries were rounded, as when one reading is given in two units, and
 no filter in floating point could use it. The result is the exact filter of the other sensors.
 """
@@ -28,13 +28,13 @@ from .geometry.distributions import Gaussian
 from .geometry.sets import Box
 from .lti import LTISystem
 from .support.quiet import quiet
-from .support.validation import Array, instance, integer, per_axis, vector
+from .support.validation import Array, flag, instance, integer, per_axis, vector
 from .support.values import Immutable
 from .system import Product, TransitionSystem
 
 _DIGITS = 60
 _NOTHING = decimal.Decimal("1e-40")  # of a variance; what is left below this share of it is zero
-_NO_NEWS = decimal.Decimal("1e-18")  # the same for an innovation's, which a gain is divided by
+_NO_NEWS = decimal.Decimal("1e-14")  # the same for an innovation's, which a gain is divided by
 _STEADY = decimal.Decimal("1e-15")
 _FADED = 1e-15
 _NUDGE = 1e-6
@@ -64,15 +64,22 @@ class KalmanEstimate(Immutable, TransitionSystem):
 
     A state is (step, m). An action is (u, nu), where nu is the coming jump in units of its spreads:
     standard normal in fact, and given here so that two systems can share it. The output is H m.
-    ``unit`` holds a size for each state, in which no shear is steeper than 1.
+    ``unit`` holds a size for each state, in which no shear is steeper than 1. With
+    ``every_digit`` the filter uses all that a sensor adds, however large a gain that takes.
     """
 
     def __init__(
-        self, plant: LTISystem, estimate: ArrayLike, horizon: int, unit: ArrayLike = 1
+        self,
+        plant: LTISystem,
+        estimate: ArrayLike,
+        horizon: int,
+        unit: ArrayLike = 1,
+        *,
+        every_digit: bool = False,
     ) -> None:
         self.plant, n = instance("plant", plant, LTISystem), plant.state_dimension
         self.estimate, self.horizon = vector("estimate", estimate, n), integer("horizon", horizon)
-        self.unit = per_axis("unit", unit, n)
+        self.unit, self.every_digit = per_axis("unit", unit, n), flag("every_digit", every_digit)
         with decimal.localcontext(prec=_DIGITS):
             self.steps = self._filter()
 
@@ -121,13 +128,15 @@ class KalmanEstimate(Immutable, TransitionSystem):
             covariance = np.zeros((n, n))
             miss = np.maximum(start.upper - self.estimate, self.estimate - start.lower)
         A, C, F, E, before = map(_precise, (plant.A, plant.C, plant.F, plant.E, covariance))
-        exact_gain = _gain(C, np.diag(_precise(self.unit) ** 2), E)
+        exact_gain = _gain(C, np.diag(_precise(self.unit) ** 2), E, self.every_digit)
         measured_exactly = (
             not plant.E.any() and np.count_nonzero((exact_gain != 0).any(axis=0)) == n
         )
+        if self.every_digit:
+            measured_exactly &= bool(np.linalg.matrix_rank(plant.C * self.unit) == n)
         unexplained, steps = np.diag(miss), []  # the start's share in the prediction's error
         for _ in range(self.horizon + 1):
-            gain = exact_gain if measured_exactly else _gain(C, before, E)
+            gain = exact_gain if measured_exactly else _gain(C, before, E, self.every_digit)
             jump = gain @ C @ before
             after, M = before - jump, gain.astype(float)
             drift = M @ plant.C @ unexplained
@@ -165,13 +174,14 @@ def _precise(matrix: Array) -> Any:
     return np.frompyfunc(decimal.Decimal, 1, 1)(matrix)
 
 
-def _gain(C: Any, P: Any, E: Any) -> Any:
+def _gain(C: Any, P: Any, E: Any, every_digit: bool) -> Any:
     """P C' (C P C' + E E')^-1, by Gauss and Jordan's elimination. Each pivot is the variance of
     what a sensor adds to those before it, and is held against the terms that made it."""
     size, terms = len(C), (abs(C) @ abs(P) @ abs(C.T) + E @ E.T).diagonal()
     table, used = np.hstack([C @ P @ C.T + E @ E.T, C @ P]), np.zeros(size, bool)
+    least = _NOTHING * table.diagonal() if every_digit else _NO_NEWS * terms
     for k in range(size):
-        if table[k, k] > _NO_NEWS * terms[k]:
+        if table[k, k] > least[k]:
             row, used[k] = table[k] / table[k, k], True
             table = table - np.outer(table[:, k], row)
             table[k] = row

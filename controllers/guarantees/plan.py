@@ -174,7 +174,10 @@ class Plan(ABC, Generic[Asked]):
             if isinstance(fresh, Verdict) or not (
                 fresh.risk <= self.risk + more and fresh.input_risk <= self.input_risk + more
             ):
-                detail = "the guarantee holds in exact arithmetic, but not with round-off counted"
+                detail = (
+                    "the guarantee holds in exact arithmetic, but not with round-off counted: the "
+                    "controller hangs on the last digits of its numbers. Design it again"
+                )
                 return Verdict.failure("round-off", detail, failed.counterexample)
         assert isinstance(fresh, Plan)
         return Verdict.proof("; ".join(fresh.promises()), *fresh.assumptions())

@@ -126,6 +126,7 @@ class EstimateFeedback(SensorFeedback):
             "plant": record(self.plant),
             "estimate": self.filter.estimate,
             "unit": self.filter.unit,
+            "every_digit": self.filter.every_digit,
         }
         saved |= {"grid": record(self.abstraction.grid), "inputs": self.abstraction.inputs}
         saved |= {"formula": policy.formula, "names": policy.names, "horizon": policy.horizon}
@@ -179,7 +180,12 @@ def read_estimate_feedback(sections: Sections) -> EstimateFeedback:
     if horizon > MAX_STEPS:
         raise ValueError(f"horizon is past the limit of {MAX_STEPS:,}")
     n, m = plant.B.shape
-    system = KalmanEstimate(plant, saved["estimate"], horizon, saved["unit"])
+    every_digit = saved.get(
+        "every_digit", True
+    )  # a policy is for the filter that it was found with
+    system = KalmanEstimate(
+        plant, saved["estimate"], horizon, saved["unit"], every_digit=every_digit
+    )
     relation = EstimateRelation(
         EstimateAbstraction(system, restore(saved["grid"]), saved["inputs"])
     )

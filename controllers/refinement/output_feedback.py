@@ -30,6 +30,8 @@ from transys.support.validation import Array, instance, vector
 
 from .sensor_feedback import SensorFeedback, checked_limits, saturated
 
+_KNOWN_INTERFACES = FeedforwardInterface, SensorBasedInterface
+
 
 class ControllerState(NamedTuple):
     """The nominal model's state (x_bar, q), and the estimate x_hat."""
@@ -83,15 +85,16 @@ class OutputFeedback(SensorFeedback):
     def _as_it_runs(self, verdict: Verdict) -> Verdict:
         """A verdict about ``closed_loop``, for this controller's floats and limits."""
         relation, plant = self.relation, self.plant
-        nominal, planned, cell = nominal_sizes(self.nominal, plant)
-        sizes = nominal, planned, noise_sizes(plant, None)
-        added = added_to_certificate(plant, relation.K, relation.L, relation.Q, sizes)
-        verdict = counted_in(verdict, added, relation.epsilon + cell)
+        if type(relation.interface) in _KNOWN_INTERFACES:  # any other is assumed to be exact
+            nominal, planned, cell = nominal_sizes(self.nominal, plant)
+            sizes = nominal, planned, noise_sizes(plant, None)
+            added = added_to_certificate(plant, relation.K, relation.L, relation.Q, sizes)
+            verdict = counted_in(verdict, added, relation.epsilon + cell)
         return verdict if self.limits is None else until_saturation(verdict)
 
     def _require_data(self, verb: str) -> None:
         kind = type(self.relation.interface)
-        if kind not in (FeedforwardInterface, SensorBasedInterface):
+        if kind not in _KNOWN_INTERFACES:
             raise ValueError(
                 f"this controller cannot be {verb}: it runs the Python code of {kind.__name__}"
             )

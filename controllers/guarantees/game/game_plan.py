@@ -104,8 +104,6 @@ class GamePlan(Plan[Request]):
         risk = fresh.risk
         if not no_less(self.stated_risk, risk - _ROUND_OFF):
             detail = "the controller guarantees less than is stated"
-            if not self.relation.abstract.system.steps[-1].M.any(axis=0).all():
-                detail += "; its filter ignores a sensor that adds nothing but last digits"
             return Verdict.failure("guarantee", detail, risk)
         if not risk <= self.request.allowed_risk():
             return Verdict.failure("guarantee", "the guarantee is below the confidence", risk)

@@ -269,7 +269,7 @@ class RunSearch:
         attempt, outputs = self.best.attempt, len(self.faces.directions)
         run = attempt.layout.response.run(self.best.sketch.fit.parameters)
         problem = self.gains.filtered, attempt.margins.K, self.request.noise
-        steps = min(run.length, _LONGEST_DELAY)
+        steps = min(attempt.layout.deadline + 1, _LONGEST_DELAY)
         with contextlib.suppress(CertificationError):
             counted, exact = (
                 TrackingError(*problem, exact).deviation(run, self.faces.directions, steps)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from controllers import Chain, design, load, refine, relate, synthesize
+from controllers.files import archive
 from controllers.guarantees.design import Design
 from controllers.guarantees.game.filter_error import filter_error
 from controllers.guarantees.tracking.tracking_plan import assess
@@ -133,7 +134,7 @@ def test_the_games_estimate_is_within_its_doubt_of_the_exact_one(rng):
     """The second sensor is nearly the first, so the gain is huge."""
     tilt = 10 ** rng.uniform(-8, -5)
     plant = LTISystem(0.9, 1, C=[[3], [0.3 + tilt]], E=[[2], [0.2]], F=0.35, initial=0)
-    system = KalmanEstimate(plant, 0, 10)
+    system = KalmanEstimate(plant, 0, 10, every_digit=True)
     doubt = filter_error(EstimateAbstraction(system, Grid(-5, 5, 0.01), [[0.0]]))[:, 0] * 0.01
     # Together the two give x exactly, so that is the exact estimate.
     x, estimate, gap = Fraction(0), np.zeros(1), []
@@ -145,11 +146,24 @@ def test_the_games_estimate_is_within_its_doubt_of_the_exact_one(rng):
     assert max(gap) > 1e-13 and (gap <= doubt).all()
 
 
-def test_a_game_is_charged_for_a_huge_gain_and_names_it():
-    plant = LTISystem(1, 1, C=[[3], [0.3 + 3e-9]], E=[[2], [0.2]], F=0.35)
-    problem = {"inputs": Box(-1, 1), "initial": 0, "states": Grid(-1.5, 1.5, 0.02)}
+GAME = {"inputs": Box(-1, 1), "initial": 0, "states": Grid(-1.5, 1.5, 0.02), "confidence": 0.2}
+
+
+def test_a_saved_game_whose_filter_reads_last_digits_keeps_it_and_fails(tmp_path):
+    plant = LTISystem(1, 1, C=[[3], [0.3]], E=[[2], [0.2]], F=0.35)
+    result = design(plant, "G[0:10] ok", {"ok": Box(-1, 1)}, **GAME)
+    sections = result.sections()
+    del sections["policy"]["every_digit"]
+    archive.write(tmp_path / "game.npz", sections)
+    loaded = load(tmp_path / "game.npz")
+    assert abs(loaded.controller.filter.at(3).M).max() > 1e14
+    assert result.verify().proved and loaded.verify().condition == "round-off"
+
+
+def test_a_game_is_refused_where_round_off_grows_unseen():
+    """With no process noise the Kalman gain is 0, so nothing corrects the estimate."""
     with pytest.raises(Unrealizable, match="round-off"):
-        design(plant, "G[0:10] ok", {"ok": Box(-1, 1)}, **problem, confidence=0.95)
+        design(LTISystem(2, 1, E=0.1), "G[0:70] ok", {"ok": Box(-1, 1)}, **GAME)
 
 
 def test_a_maps_round_off_is_bounded_where_its_terms_cancel(rng):
