@@ -6,17 +6,16 @@ Run as a script, this file is that process. It answers one line of JSON with ano
 from __future__ import annotations
 
 import atexit
+import faulthandler
 import itertools
 import json
 import os
 import signal
 import subprocess
 import sys
-import threading
 from typing import Any
 
 MAX_SECONDS = 600
-_lock = threading.Lock()
 _workers: dict[int, subprocess.Popen[str]] = {}  # by process, since a fork must not share one
 
 
@@ -25,21 +24,21 @@ def translate(text: str, codes: list[str], bits: int, limit: int) -> dict[str, A
 
     The result has the ``start``, and for each state a target and a priority for each code, as
     ``moves``. A state that has ``decided`` the formula, for every valuation, has its parity there.
+    One thread at a time may call this.
     """
-    with _lock:
-        if (worker := _workers.get(os.getpid())) is None or worker.poll() is not None:
-            command = [sys.executable, "-P", "-W", "ignore", __file__, *filter(None, sys.path)]
-            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            worker = subprocess.Popen(command, text=True, stderr=subprocess.DEVNULL, **pipes)
-            _workers[os.getpid()] = worker
-        answer = ""
-        try:
-            assert worker.stdin is not None and worker.stdout is not None
-            print(json.dumps([text, codes, bits, limit]), file=worker.stdin, flush=True)
-            answer = worker.stdout.readline()
-        finally:
-            if not answer:  # interrupted, or it died
-                _stop()
+    if (worker := _workers.get(os.getpid())) is None or worker.poll() is not None:
+        command = [sys.executable, "-P", "-W", "ignore", __file__, *filter(None, sys.path)]
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        worker = subprocess.Popen(command, text=True, stderr=subprocess.DEVNULL, **pipes)
+        _workers[os.getpid()] = worker
+    answer = ""
+    try:
+        assert worker.stdin is not None and worker.stdout is not None
+        print(json.dumps([text, codes, bits, limit]), file=worker.stdin, flush=True)
+        answer = worker.stdout.readline()
+    finally:
+        if not answer:  # interrupted, or it died
+            _stop()
     if not answer:
         raise ValueError(f"Spot failed on the formula, or took more than {MAX_SECONDS} s")
     if "error" in (result := json.loads(answer)):
@@ -116,12 +115,13 @@ def _serve() -> None:
     sys.path[:0] = sys.argv[1:]
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the caller decides what Ctrl-C ends
     for line in sys.stdin:
-        signal.alarm(MAX_SECONDS)  # which also ends a process whose caller was killed
+        # This watchdog works on every system, and also ends a process whose caller was killed.
+        faulthandler.dump_traceback_later(MAX_SECONDS, exit=True)
         try:
             answer = _answer(*json.loads(line))
         except Exception as error:  # Spot raises SyntaxError, RuntimeError and more
             answer = {"error": str(error).strip()[-300:]}
-        signal.alarm(0)
+        faulthandler.cancel_dump_traceback_later()
         print(json.dumps(answer), flush=True)
 
 

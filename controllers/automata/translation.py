@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from controllers.logic.formula import Formula, delayed, joined
+from transys.support.locks import process_lock
 
 from . import spot_process
 from .automaton import ACCEPT, MAX_STATES, REJECT, Letter, Machine
@@ -35,7 +36,8 @@ def spot_machine(formula: Formula, letters: Sequence[Letter]) -> Machine:
         return f"({' | '.join(holding) or 'false'})"
 
     text = str(_with_short_spans(formula.renamed(spelled)))
-    found = spot_process.translate(text, codes, len(bits), MAX_STATES)
+    with process_lock("spot"):
+        found = spot_process.translate(text, codes, len(bits), MAX_STATES)
     numbers = {id(letter): number for number, letter in enumerate(letters)}
 
     def move(state: Any, letter: Letter) -> tuple[Any, int]:

@@ -10,6 +10,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+
+from transys.support.locks import around_forks
+
+# A child could neither finish nor undo another thread's compilation, so a fork waits for it.
+around_forks(
+    before=global_compiler_lock.acquire,
+    after_in_parent=global_compiler_lock.release,
+    after_in_child=global_compiler_lock.release,
+)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any
 
 import numba
+
+from transys.support.locks import around_forks
 
 # In elementary steps of a few nanoseconds each.
 _WORTH_A_THREAD = 40_000
@@ -21,9 +22,11 @@ _LONGEST_CHUNK = 4_000_000
 
 
 @functools.cache
-def _pool(process: int) -> futures.Executor:
-    """One pool for each process, because a forked child inherits no threads."""
+def _pool() -> futures.Executor:
     return futures.ThreadPoolExecutor(thread_name_prefix="transys")
+
+
+around_forks(after_in_child=_pool.cache_clear)  # a child inherits none of the pool's threads
 
 
 def spread(work: Callable[[slice], object], count: int, cost: float) -> None:
@@ -47,7 +50,7 @@ def spread(work: Callable[[slice], object], count: int, cost: float) -> None:
     helpers = []
     with contextlib.suppress(RuntimeError):  # once the main thread has ended, pools take no work
         for _ in range(min(threads, len(starts)) - 1):
-            helpers.append(_pool(os.getpid()).submit(drain))
+            helpers.append(_pool().submit(drain))
     try:
         drain()
     finally:

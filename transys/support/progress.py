@@ -7,8 +7,10 @@ import io
 import os
 import stat
 import sys
+import threading
 from typing import Any
 
+from .locks import around_forks
 from .validation import flag
 
 
@@ -43,9 +45,12 @@ def _watched() -> bool:
 
 @functools.cache
 def _bar_class() -> type:
-    from tqdm import tqdm
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
 
     class Bar(tqdm):
         monitor_interval = 0  # no thread of its own
 
+    # Only the threads' part of tqdm's lock: to make the rest fixes multiprocessing's start method.
+    Bar.set_lock(TqdmDefaultWriteLock.th_lock)
+    around_forks(after_in_child=lambda: Bar.set_lock(threading.RLock()))
     return Bar

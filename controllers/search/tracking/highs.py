@@ -83,14 +83,14 @@ class Program:
 def _run(solver: Any, clock: Clock) -> None:
     """Python sees Ctrl-C only in its main thread, so the solver gets another."""
     if threading.current_thread() is not threading.main_thread():
-        solver.run()
+        _run_here(solver)
         return
     solver.HandleUserInterrupt = True
     done = threading.Event()
 
     def work() -> None:
         try:
-            solver.run()
+            _run_here(solver)
         finally:
             done.set()
 
@@ -103,6 +103,16 @@ def _run(solver: Any, clock: Clock) -> None:
         solver.cancelSolve()
         thread.join()
         solver.HandleUserInterrupt = False  # its callback holds the solver, and so its memory
+
+
+def _run_here(solver: Any) -> None:
+    """Solve, and then dismiss the workers that HiGHS keeps for this thread, as highspy's own
+    threads do. On Windows, a thread that ends while it has them can deadlock."""
+    try:
+        solver.run()
+    finally:
+        dismiss = getattr(solver, "resetThreadScheduler", None) or solver.resetGlobalScheduler
+        dismiss(False)
 
 
 def _stacked(count: int, *parts: ArrayLike) -> Array:
