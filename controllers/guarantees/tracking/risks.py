@@ -107,13 +107,18 @@ class Tracking:
         return risk, fresh
 
     def _fresh(self, least_room: Array, most_room: Array) -> Array:
-        """From step 1: the risk of failing a face after holding it, given the mean's room to it."""
+        """From step 1: the risk of failing a face after holding it, given the mean's room to it.
+
+        The greatest standard deviation is the worst only for a mean that is inside the face. For
+        any other, one of 0 would make failure certain.
+        """
         most, least = self.outputs.spread, self.outputs.least_spread
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             # var(a - b) = var a + var b - 2 cov(a, b) gives a lower bound on the correlation.
             covariance = (least[1:] ** 2 + least[:-1] ** 2 - self.change[:-1] ** 2) / 2
             correlation = covariance / (most[1:] * most[:-1]) - (TAIL_SAFETY - 1)
-            return upcrossing(least_room[1:] / most[1:], most_room[:-1] / least[:-1], correlation)
+            fresh = upcrossing(least_room[1:] / most[1:], most_room[:-1] / least[:-1], correlation)
+        return np.where(least_room[1:] > 0, fresh, 1.0)
 
 
 def _shifted(band: Band, at: Indices, centre: Array, round_off: Array) -> Band:
