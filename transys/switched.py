@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .continuous import AffineMaps, ContinuousSystem, exact_flow, spread_over
+from .continuous import AffineMaps, ContinuousSystem, exact_flow
+from .support.exponential import exponential
 from .support.validation import Array, frozen, number, square, vector
 from .support.values import Value, counted, listing
 
@@ -16,8 +18,10 @@ from .support.values import Value, counted, listing
 class SwitchedSystem(Value, ContinuousSystem):
     """x' = A x + b + w, where the input, a number, picks the pair (A, b) from ``modes``.
 
-    With a ``sampling_time`` the modes are dx/dt = A x + b + w instead, and are integrated exactly.
-    The output z is the state. A list of modes is numbered from 0.
+    With a ``sampling_time`` the modes are dx/dt = A x + b + w instead, and are integrated exactly:
+    each entry of their exponentials is proved to be right to its last place, which is within the
+    round-off that an abstraction allows for. The output z is the state. A list of modes is numbered
+    from 0.
 
     >>> boiler = SwitchedSystem({0: (0.5, 0), 1: (0.5, 10)})
     >>> boiler.run([8], [0, 1])[-1]
@@ -43,16 +47,16 @@ class SwitchedSystem(Value, ContinuousSystem):
         self.b = frozen(np.array([vector("b in modes", b, n) for b in offsets]))
         if sampling_time is not None:
             sampling_time = number("sampling_time", sampling_time, positive=True)
+            for A in self.A:
+                exact_flow(A, sampling_time)  # which refuses dynamics that overflow
         self.sampling_time = sampling_time
-        # For each mode: the state's matrix, and the matrix of a constant push and of its bound.
-        identity = np.eye(n)
-        self._steps = np.array(
-            [
-                (A, identity, identity)
-                if sampling_time is None
-                else (*exact_flow(A, sampling_time), spread_over(A, sampling_time)[1])
-                for A in self.A
-            ]
+
+    @cached_property
+    def _steps(self) -> Array:
+        """For each mode: the state's matrix, and the matrix of a constant push and of its bound."""
+        identity, period = np.eye(self.state_dimension), self.sampling_time
+        return np.array(
+            [(A, identity, identity) if period is None else _sampled(A, period) for A in self.A]
         )
 
     def _mode(self, u: Array) -> int:
@@ -80,3 +84,18 @@ class SwitchedSystem(Value, ContinuousSystem):
     def __repr__(self) -> str:
         sizes = counted(self.state_dimension, "state"), counted(self.labels.size, "mode")
         return f"<{type(self).__name__}: {', '.join(sizes)}>"
+
+
+def _sampled(A: Array, period: float) -> tuple[Array, Array, Array]:
+    """exp(A t) at the period, its integral, and a bound on the integral of |exp(A t)|: that for the
+    matrix which has A's diagonal, and the sizes of its other entries."""
+    n = len(A)
+    sizes = np.where(np.eye(n, dtype=bool), A, abs(A))
+    try:
+        own, bound = (
+            exponential(np.block([[M, np.eye(n)], [np.zeros((n, 2 * n))]]), period)[:n]
+            for M in (A, sizes)
+        )
+    except OverflowError:
+        raise ValueError(f"the dynamics overflow within the sampling_time {period:g}") from None
+    return own[:, :n], own[:, n:], abs(bound[:, n:])
