@@ -20,7 +20,7 @@ from relations.base import SimulationRelation
 from relations.interfaces import Interface
 from relations.linear.exact import exact, rational, rounded
 from relations.verdict import Verdict
-from transys import FiniteSystem, LTISystem, TransitionSystem
+from transys import FiniteSystem, LTISystem, OutOfDomain, TransitionSystem
 from transys.support.validation import Array, instance, real_array, vector
 from transys.support.values import Immutable, listing
 from transys.system import single_valued
@@ -212,11 +212,23 @@ class BrunovskyBisimulation(Immutable, SimulationRelation):
         return [_solved(rows[:, :-1], np.array(goal) - rows[:, -1])]
 
     def steer(self, action: Sequence[int], x: Any) -> Array:
-        """The input that feeds each register the middle of the interval in ``action``."""
+        """The input that feeds each register the middle of the interval in ``action``.
+
+        Raises ``OutOfDomain`` if rounding that input to floats would miss the interval.
+        """
         ends = np.array([register[-1] for register in self._registers])
         goal = np.array([self._inside(r, interval) for r, interval in enumerate(action)])
         drift = ends @ self._advance @ self._lifted(x)
-        return _solved(ends[:, :-1] @ rational(self.plant.B), goal - drift)
+        drive = ends[:, :-1] @ rational(self.plant.B)
+        u = _solved(drive, goal - drift)
+        if np.isfinite(u).all():
+            fed = map(bisect.bisect_right, self._cuts, drift + drive @ rational(u))
+            if list(fed) == list(action):
+                return u
+        raise OutOfDomain(
+            f"from the state {listing(x)} the input's round-off outweighs the distance between "
+            "cuts; use cuts that are further apart, or a smaller state"
+        )
 
     def verify(self) -> Verdict:
         """Check exactly that the coordinates shift, and that the finite system does the same."""
@@ -232,6 +244,8 @@ class BrunovskyBisimulation(Immutable, SimulationRelation):
         drive = [register[-1][:-1] @ B for register in self._registers]
         if _rank(drive) < len(drive):
             return Verdict.failure("transition", "the inputs cannot set every register", drive)
+        if (failure := self._wrong_output()) is not None:
+            return Verdict.failure("output", failure, self.concrete.H)
         expected, finite = self._shift_system(self.concrete), self.abstract
         for condition, ours, theirs in (
             ("initial", finite.initial, expected.initial),
@@ -245,6 +259,19 @@ class BrunovskyBisimulation(Immutable, SimulationRelation):
         if (rational(self.plant.H) != self.concrete.H).any():
             assumptions.append("z is the exact flat output, of which H is the nearest floats")
         return Verdict.proof("the plant and the finite system are bisimilar", *assumptions)
+
+    def _wrong_output(self) -> str | None:
+        """Why a finite state may not decide the intervals of z, if it may not."""
+        seen = self.concrete
+        if not np.array_equal(rounded(exact(seen.H)), self.plant.H):
+            return "H is not the nearest floats to the output that is cut"
+        for row, cuts, (r, stage, factor) in zip(seen.H, seen.cuts, self._places, strict=True):
+            coordinate = self._registers[r][stage]
+            if not (factor > 0 and (row == coordinate[:-1] * factor).all()):
+                return "a row of H is not a positive multiple of its coordinate"
+            if not {cut / factor + coordinate[-1] for cut in cuts} <= set(self._cuts[r]):
+                return "a register is not cut wherever z is"
+        return None
 
 
 def _solved(matrix: Any, right: Any) -> Array:
