@@ -29,13 +29,15 @@ def fault_of_the_grid(abstraction: GridAbstraction) -> str | None:
         if abstraction.rests_on_a_bound:
             cause = "the growth bound is too loose (without one, successors are proved)"
         return (
-            f"only {enabled.mean():.0%} of the cells have an input whose successors stay on the "
-            f"grid: either {cause}, or the grid is too small for a step and its disturbance"
+            f"in a sample of cells and inputs, only {enabled.mean():.0%} of the cells have an "
+            f"input whose successors stay on the grid: either {cause}, or the grid is too small "
+            "for a step and its disturbance"
         )
     if axes := _axes_too_coarse(arena, grid.shape, cells, pairs[sizes > 0], actions[sizes > 0]):
         return (
-            f"along axis {axes[0]} a step is shorter than a cell: in most cells no input is sure "
-            "to leave the cell that way, so use a finer grid there, or a longer sampling time"
+            f"along axis {axes[0]} a step is shorter than a cell: in most of a sample of cells, no "
+            "input tried is sure to leave the cell that way, so use a finer grid there, or a "
+            "longer sampling time"
         )
     return None
 
@@ -83,5 +85,6 @@ def obstacle(specification: Specification) -> str:
     if isinstance(terms, Terms):
         for atom in lasting:
             if invariant_part(specification.arena, specification.holds(atom)).max() < 0:
-                return f"nothing in the target '{atom}' is invariant{advice}"
+                made = ", as a set of whole cells" if gridded else ""
+                return f"nothing in the target '{atom}' is invariant{made}{advice}"
     return f"from every {'cell' if gridded else 'state'} the opponent can break it{advice}"

@@ -145,6 +145,7 @@ def enforce(system: FiniteSystem, specification: FiniteSystem, epsilon: float = 
         if not controller.wins(x):
             raise Unrealizable(
                 f"the start {x!r} is outside the winning set: from it the opponent can force an "
-                "output that specification does not allow"
+                "output that specification does not allow after its own moves so far, or a state "
+                "with no input"
             )
     return controller

@@ -26,7 +26,7 @@ def synthesize(
     start: Any = None,
     progress: bool | None = None,
 ) -> StateFeedback:
-    """A controller that enforces ``formula`` from every cell where any controller can.
+    """A controller that enforces ``formula`` from every cell where one on the abstraction can.
 
     ``regions`` maps the formula's names to sets over the output z. Nondeterminism is the
     opponent's, and so is a cell that straddles a region's edge. For a ``FiniteSystem`` a region
@@ -69,7 +69,8 @@ def controller_for(specification: Specification, tick: Callable[[int], object]) 
     """Solve the game, and tell ``tick`` of each batch of cells that is decided."""
     strategy = solve(specification.arena, specification.cells, specification.automaton, tick)
     if not strategy.winning().any():
+        where = " on this grid" if isinstance(specification.system, GridAbstraction) else ""
         raise Unrealizable(
-            f"no controller enforces {specification.text!r}: {obstacle(specification)}"
+            f"no controller enforces {specification.text!r}{where}: {obstacle(specification)}"
         )
     return StateFeedback.of(specification, strategy)

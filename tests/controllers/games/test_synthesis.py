@@ -172,3 +172,10 @@ def test_threads_give_one_result():
 def test_bad_arguments(formula, regions, message):
     with pytest.raises(ValueError, match=message):
         synthesize(LINE, formula, regions)
+
+
+def test_a_lost_game_speaks_of_its_grid_only():
+    """The plant itself can rest in this target, which is narrower than a cell."""
+    with pytest.raises(Unrealizable, match="no controller enforces 'F G a' on this grid") as lost:
+        synthesize(LINE, "F G a", {"a": Box(5, 5.09)})
+    assert not lost.value.impossible
