@@ -84,7 +84,7 @@ def _later(rows: Balls, power: Balls) -> Array:
     so_far = rows.most.sum(axis=0) * (1 + share(len(rows.centre)))
 
     def carried(v: Array) -> Array:
-        return (Balls.of((so_far + v) * (1 + share(1))) @ power).most
+        return (Balls.of((so_far + v) * (1 + share(1))) @ Balls.of(power.most)).most
 
     v = np.zeros_like(so_far)
     for _ in range(8):

@@ -61,6 +61,20 @@ def test_reach_holds_the_exact_moments_at_every_step(kind, seed=0):
         noise, row = noise + (row @ F) @ (row @ F), row @ A
 
 
+def test_the_later_rows_add_up_to_no_more_than_their_bound(seed=0):
+    rng, bounded = np.random.default_rng(seed), 0
+    for _ in range(100):
+        A, row = rng.normal(size=(3, 3)), rng.normal(size=(1, 3))
+        A *= rng.uniform(0.5, 0.95) / abs(np.linalg.eigvals(A)).max()
+        later = powers(Balls.of(row), A, 16).later
+        row, total = row @ np.linalg.matrix_power(A, 16), 0
+        for _ in range(200):
+            row, total = row @ A, total + abs(row)
+        assert not (total > later).any()
+        bounded += np.isfinite(later).all()
+    assert bounded > 50
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_floor_is_below_the_exact_kalman_predictor(kind, seed=0):
     plant = awkward_plant(np.random.default_rng(seed), kind)
