@@ -21,6 +21,7 @@ from relations.interfaces import Interface
 from relations.linear.exact import exact, rational, rounded
 from relations.verdict import Verdict
 from transys import FiniteSystem, LTISystem, OutOfDomain, TransitionSystem
+from transys.continuous import require_own_step
 from transys.support.validation import Array, instance, real_array, vector
 from transys.support.values import Immutable, listing
 from transys.system import single_valued
@@ -104,7 +105,8 @@ class BrunovskyBisimulation(Immutable, SimulationRelation):
     concrete: _Partitioned
 
     def __init__(self, plant: LTISystem, cuts: Sequence[ArrayLike]) -> None:
-        canonical = _canonical_outputs(instance("plant", plant, LTISystem))
+        require_own_step(instance("plant", plant, LTISystem))
+        canonical = _canonical_outputs(plant)
         hint = rounded(exact(canonical))
         H = canonical if np.array_equal(plant.H, hint) else rational(plant.H)
         if not hasattr(cuts, "__len__") or len(cuts) != len(H):

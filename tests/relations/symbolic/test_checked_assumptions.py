@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from relations import BrunovskyBisimulation
-from transys import LTISystem, OutOfDomain
+from relations import BrunovskyBisimulation, RoundingBisimulation
+from transys import Grid, LTISystem, OutOfDomain
 
 CART = LTISystem([[1, 1], [0, 1]], [0, 3], H=[1, 0])
 
@@ -27,3 +27,14 @@ def test_an_output_other_than_the_plants_fails(H):
     relation = BrunovskyBisimulation(CART, [[0]])
     vars(relation)["plant"] = CART.replace(H=np.array(H))
     assert relation.verify().condition == "output"
+
+
+def test_a_plant_that_moves_by_more_than_its_matrices_is_refused():
+    class Saturating(LTISystem):
+        def successors(self, state, action):
+            return super().successors(state, np.clip(action, -1, 1))
+
+    with pytest.raises(ValueError, match="overrides successors"):
+        BrunovskyBisimulation(Saturating(0.5, 1), [[0, 9]])
+    with pytest.raises(ValueError, match="overrides successors"):
+        RoundingBisimulation(Saturating(0.5, 1), Grid(0, 10, 0.1), [0, 5])
