@@ -6,6 +6,8 @@ import pytest
 from controllers import design
 from controllers.guarantees.request import Request
 from controllers.guarantees.tracking.impossibility import impossibility
+from controllers.logic.parser import parse
+from oracles import lasso_truth, random_formula
 from transys import Box, Gaussian, LTISystem, Polytope, Unrealizable
 
 INF = np.inf
@@ -75,6 +77,24 @@ def test_what_design_solves_is_not_impossible_however_it_is_written(noise, seed=
                 asked = plant, formula.replace("@", atom), regions
                 assert verdict(*asked, **problem, confidence=proved) is None, asked
     assert solved or seed
+
+
+@pytest.mark.parametrize("noise", [None, 1e-9])
+def test_no_formula_that_an_endless_run_meets_is_impossible(noise, seed=0):
+    """Inputs at their limits, in a cycle of two, on a plant that has settled by step 16."""
+    rng, met, refuted = np.random.default_rng(seed), 0, 0
+    for _ in range(80):
+        plant = LTISystem(rng.uniform(-0.2, 0.2), 1, F=1 if noise else None)
+        inputs = np.r_[rng.choice([-1, 1], 3), np.tile(rng.choice([-1, 1], 2), 7)]
+        z = plant.run(start := rng.normal(size=1) * 2, inputs[:, None])
+        regions = {name: Box(*np.sort(rng.normal(size=2) * 2)) for name in "ab"}
+        words = {name: region.contains(z) for name, region in regions.items()}
+        formula = random_formula(rng, rng.integers(1, 4))
+        said = verdict(plant, formula, regions, initial=start, process_noise=noise)
+        holds = lasso_truth(parse(formula, regions), words, 16, 0)
+        assert not (holds and said), formula
+        met, refuted = met + holds, refuted + bool(said)
+    assert min(met, refuted) > 10
 
 
 @pytest.mark.parametrize(("atom", "regions"), list(spellings(0, 2)))
