@@ -37,6 +37,7 @@ Every bound is rounded outward, and where one is not known the ceiling is 1.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -57,7 +58,7 @@ from .covers import Cover, Piece, Side, covers, hull, is_empty, slabs
 from .noise_floor import floor, swing
 from .reach import powers, reach
 
-_LATE_STEPS, _MOST_STEPS, _MOST_ENTRIES = 200, 2**15, 2**21
+_LATE_STEPS, _MOST_STEPS, _MOST_ENTRIES, _MOST_CASES = 200, 2**15, 2**21, 12
 _OTHER_WAYS = ", and the other ways to meet the formula do not make up for it"
 
 
@@ -85,11 +86,13 @@ def impossibility(request: Request) -> str | None:
 
 
 def lowest_ceiling(request: Request) -> Ceiling:
-    """The ceiling of the request's formula, in the case that is worst for it."""
+    """The ceiling of the request's formula, in a case that makes it 0, or else in the first."""
     formula = _with_joint_terms(request.parsed)
     with np.errstate(all="ignore"):
-        cases = _Limits(request, formula).cases()
-        return min((_ceiling(formula, case) for case in cases), key=lambda c: c.probability[0])
+        cases = itertools.islice(_Limits(request, formula).cases(), _MOST_CASES)
+        ceilings = (_ceiling(formula, case) for case in cases)
+        first = next(ceilings)
+        return next((c for c in itertools.chain([first], ceilings) if not c.probability[0]), first)
 
 
 def _with_joint_terms(formula: Formula) -> Formula:
@@ -130,7 +133,9 @@ def _ceiling(formula: Formula, at_one_step: AtOneStep) -> Ceiling:
                 return last
         raise ValueError(f"the formula has the unknown operator {part.operator!r}")
 
-    return of(formula)
+    found = of(formula)
+    of.cache_clear()  # it refers to itself, and would keep every array
+    return found
 
 
 def _all(parts: list[Ceiling]) -> Ceiling:
@@ -182,7 +187,7 @@ class _Limits:
         self.faces = Faces(request.regions, len(plant.H))
         self.rows = Balls.of(self.faces.directions) @ Balls.of(plant.H)
         sides = sum(len(part) for parts in self.faces.parts.values() for part in parts)
-        most = _MOST_ENTRIES // max(self.rows.centre.size, sides, formula.size) + 1
+        most = _MOST_ENTRIES // max(self.rows.centre.size, sides, 4 * formula.size) + 1
         least = min(look_ahead(formula) + _LATE_STEPS, most, _MOST_STEPS)
         response = powers(self.rows, plant.A, least, min(most, _MOST_STEPS))
         self.late, self.reach = len(response.rows.centre), reach(request, response)
