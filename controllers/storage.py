@@ -11,9 +11,9 @@ from transys.nonlinear import NonlinearSystem
 from .files import archive
 from .files.archive import Location
 from .files.portable import READERS, Portable
-from .games.state_feedback import read_state_feedback
 from .guarantees.design import Design
 from .guarantees.tube.sensed_request import SensedRequest
+from .synthesis.state_feedback import read_state_feedback
 
 # What a record that does not fit its kind can raise while it is read.
 _MISFITS = ValueError, LookupError, TypeError, AttributeError, CertificationError, Unrealizable

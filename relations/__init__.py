@@ -18,13 +18,13 @@ from .interfaces import FeedforwardInterface, Interface, SensorBasedInterface
 from .linear.certification import certify
 from .linear.deviation import DeviationBound, deviation_bound
 from .linear.quadratic import QuadraticRelation
-from .nonlinear.tube_relation import TubeRelation
 from .symbolic.brunovsky import BrunovskyBisimulation, flat_outputs
 from .symbolic.estimate_relation import EstimateRelation
 from .symbolic.feedback_refinement import FeedbackRefinement
 from .symbolic.growth import check_growth_bound
 from .symbolic.rounding import RoundingBisimulation, rounding_step
 from .tracking.tracking_relation import TrackingRelation
+from .tube.tube_relation import TubeRelation
 from .verdict import Verdict
 
 __all__ = [

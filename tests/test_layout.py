@@ -16,6 +16,7 @@ ORDER = [
     "transys.tracing",
     "transys.intervals",
     "transys",
+    "transys.observers",
     "transys.interop",
     "transys.abstraction",
     "transys.abstraction.estimate",
@@ -24,16 +25,16 @@ ORDER = [
     "relations.linear",
     "relations.tracking",
     "relations.hierarchy",
-    "relations.nonlinear",
+    "relations.tube",
     "relations.symbolic",
     "relations.testing",
     "controllers.logic",
     "controllers.automata",
     "controllers.files",
-    "controllers.games",
-    "controllers.refinement",
-    "controllers.refinement.linked",
+    "controllers.synthesis",
+    "controllers.feedback",
     "controllers.guarantees",
+    "controllers.guarantees.impossible",
     "controllers.guarantees.grid",
     "controllers.guarantees.tracking",
     "controllers.guarantees.game",
@@ -52,21 +53,20 @@ PACKAGES = ["transys", "relations", "controllers", "case_studies"]
 SOLVERS = ["picos", "cvxopt", "highspy", "scipy.optimize"]
 SEARCHES = [
     "controllers.search",
-    "controllers.games.parity_game",
-    "controllers.games.synthesis",
-    "controllers.refinement.gains",
+    "controllers.synthesis.parity_game",
+    "controllers.synthesis.reactive",
     "relations.linear.lmi_search",
     "relations.linear.certification",
 ]
 TRUSTED = [
     "controllers.guarantees",
-    "controllers.games.strategy_check",
+    "controllers.synthesis.strategy_check",
     "transys.intervals",
     "relations.linear.quadratic",
     "relations.tracking",
     "relations.hierarchy",
-    "relations.nonlinear",
-    "controllers.refinement.linked",
+    "relations.tube",
+    "controllers.feedback",
     "relations.symbolic.feedback_refinement",
 ]
 # It asks linprog which faces bound a polytope, and checks the answer in exact arithmetic.
@@ -153,7 +153,7 @@ def test_trusted_code_reaches_no_search_and_no_solver(trusted):
 
 def test_the_search_does_reach_the_solvers():
     """So the test above can see what it looks for."""
-    assert any(within(module, SOLVERS) for module in nx.descendants(GRAPH, "controllers.designs"))
+    assert any(within(module, SOLVERS) for module in nx.descendants(GRAPH, "controllers.methods"))
 
 
 def test_circles_and_folders_are_small():

@@ -3,7 +3,6 @@
 from .abstraction import assumed_boxes as _assumed_boxes  # noqa: F401  (it registers box_method)
 from .abstraction.estimate.cells import EstimateAbstraction
 from .abstraction.grid_abstraction import GridAbstraction
-from .filtered import FilteredPlant
 from .finite import FiniteSystem
 from .geometry.distributions import Gaussian, RandomVector
 from .geometry.grid import Grid
@@ -12,10 +11,11 @@ from .hybrid import ControlledSystem, HybridState
 from .interop.matlab import from_mat
 from .interop.models import from_continuous, from_statespace
 from .intervals.inequality import Inequality
-from .kalman import KalmanEstimate
 from .lti import LTISystem
 from .nonlinear import DiscreteMap, SampledODE
-from .observer import ObservedPlant, Observer
+from .observers.filtered import FilteredPlant
+from .observers.kalman import KalmanEstimate
+from .observers.luenberger import ObservedPlant, Observer
 from .stochastic import StochasticEmbedding
 from .support.errors import CertificationError, OutOfDomain, Unrealizable
 from .switched import SwitchedSystem

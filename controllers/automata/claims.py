@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from controllers.logic.formula import TRUE, Formula, always
 
-from .automaton import ACCEPT, MAX_STATES
 from .obligations import BROKEN, DONE, Progression
+from .parity import ACCEPT, MAX_STATES
 
 MAX_ATOMS = 8
 MAX_CLAIMS = 254  # in one state

@@ -19,8 +19,8 @@ from typing import Any
 from controllers.logic.formula import Formula, joined
 from controllers.logic.tasks import is_always
 
-from .automaton import ACCEPT, REJECT, Letter, Machine
 from .obligations import BROKEN, DONE, Progression, Rest, both, either
+from .parity import ACCEPT, REJECT, Letter, Machine
 from .translation import spot_machine
 
 _SAFE_OPERATORS, _CO_SAFE_OPERATORS = "GRW", "FUM"

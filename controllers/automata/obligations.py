@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from controllers.logic.formula import Formula
 
-from .automaton import Letter
+from .parity import Letter
 
 MAX_CLAUSES = 256
 

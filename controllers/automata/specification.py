@@ -23,8 +23,8 @@ from transys import FiniteSystem, GridAbstraction
 from transys.abstraction.arena import Arena, FiniteArena
 from transys.support.validation import Indices, Mask
 
-from .automaton import Automaton, Letter, Machine, state_limit, tabulate, terms_machine
 from .deadlines import direct_machine
+from .parity import Automaton, Letter, Machine, state_limit, tabulate, terms_machine
 from .translation import spot_machine
 
 Abstraction = GridAbstraction | FiniteSystem

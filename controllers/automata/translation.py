@@ -10,7 +10,7 @@ from controllers.logic.formula import Formula, delayed, joined
 from transys.support.locks import process_lock
 
 from . import spot_process
-from .automaton import ACCEPT, MAX_STATES, REJECT, Letter, Machine
+from .parity import ACCEPT, MAX_STATES, REJECT, Letter, Machine
 
 _LONGEST_SPAN = 250  # Spot's parser stops at 254
 

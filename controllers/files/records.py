@@ -21,7 +21,7 @@ from transys import (
 )
 from transys.intervals.enclosures import Dynamics
 from transys.lti import Sampling
-from transys.sensed import SensedPlant, TracedMap
+from transys.observers.sensed import SensedPlant, TracedMap
 from transys.support.validation import integer, number
 
 from .graphs import graph_record, restored_graph

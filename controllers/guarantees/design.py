@@ -5,15 +5,15 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from typing import Any
 
+from controllers.feedback.simulation import Noise
 from controllers.files.c_source import CSource
 from controllers.files.portable import Portable, Sections
-from controllers.refinement.simulation import Noise
 from relations import Verdict
 from transys.support.values import Immutable
 
-from .guarantee import Guarantee, report
 from .monte_carlo import Validation, validate
 from .plan import Plan
+from .promises import Guarantee, report
 
 _STEPS_PAST_SETTLING = 100
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controllers.feedback.base import SensorFeedback
+from controllers.feedback.simulation import Noise, Runs, Seed, batches, default_noise
 from controllers.logic.semantics import met_by
-from controllers.refinement.sensor_feedback import SensorFeedback
-from controllers.refinement.simulation import Noise, Runs, Seed, batches, default_noise
 from transys.support.progress import progress_bar
 from transys.support.tasks import results
 from transys.support.validation import Array, Mask, integer

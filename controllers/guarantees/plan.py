@@ -15,9 +15,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from controllers.feedback.base import SensorFeedback
 from controllers.files.portable import Sections
 from controllers.logic.formula import Formula
-from controllers.refinement.sensor_feedback import SensorFeedback
 from relations import DeviationBound, Verdict
 from relations.linear.deviation import noise_assumption
 from relations.linear.round_off import DOUBLES, TOLERATED, UNCLIPPED

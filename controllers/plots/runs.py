@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controllers.feedback.simulation import Trajectories
 from controllers.guarantees.monte_carlo import Validation
-from controllers.refinement.simulation import Trajectories
 from relations import DeviationBound
 from transys import Box, Polytope
 from transys.geometry.sets import parts_of

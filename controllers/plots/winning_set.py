@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.games.state_feedback import StateFeedback
+from controllers.synthesis.state_feedback import StateFeedback
 from transys import Grid, GridAbstraction
 from transys.support.validation import instance, vector
 

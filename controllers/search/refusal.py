@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from controllers.guarantees.impossible.ceilings import impossibility
 from controllers.guarantees.plan import Plan
 from controllers.guarantees.request import Request
-from controllers.guarantees.tracking.impossibility import impossibility
 from relations import SimulationRelation
 from transys import Unrealizable
 

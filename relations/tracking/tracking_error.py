@@ -40,7 +40,7 @@ from relations.linear.moments import (
 )
 from relations.linear.round_off import SPREADS, noise_sizes, slips
 from transys import Box, CertificationError
-from transys.filtered import FilteredPlant
+from transys.observers.filtered import FilteredPlant
 from transys.support.validation import Array, matrix
 from transys.support.values import Immutable
 

@@ -18,7 +18,7 @@ from relations.linear.moments import SAFE, UNDERFLOW
 from relations.linear.round_off import DOUBLES, UNCLIPPED
 from relations.verdict import Verdict
 from transys import Box, CertificationError, FiniteSystem, Gaussian, Observer, RandomVector
-from transys.filtered import FilteredPlant, FilterState
+from transys.observers.filtered import FilteredPlant, FilterState
 from transys.support.validation import Array
 from transys.support.values import Immutable, at_most
 

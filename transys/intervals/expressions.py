@@ -4,19 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-import os
-import threading
 import weakref
 from collections.abc import Callable, Container, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
+from transys.support.locks import process_lock
+
 _known: weakref.WeakValueDictionary[Any, Expression] = weakref.WeakValueDictionary()
-_lock = threading.Lock()
-if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from another thread
-    os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-    )
 
 
 class Expression:
@@ -36,7 +31,7 @@ class Expression:
         cls, operation: str, *operands: Expression | float, value: Any = None
     ) -> Expression:
         parts = tuple(map(expression, operands))
-        with _lock:
+        with process_lock("expressions"):
             if (found := _known.get(key := (operation, parts, value))) is None:
                 found = _known[key] = object.__new__(cls)
                 found.operation, found.operands, found.value = key

@@ -18,14 +18,14 @@ import functools
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT
 from controllers.automata.claims import Claim
+from controllers.automata.parity import ACCEPT
+from controllers.feedback.game import Policy
 from controllers.guarantees.faces import Face, Faces
 from controllers.guarantees.plan import Shortfall
 from controllers.guarantees.request import Request
 from controllers.guarantees.tails import outside
 from controllers.logic.formula import Formula
-from controllers.refinement.estimate_feedback import Policy
 from relations.linear.round_off import blamed
 from transys import EstimateAbstraction
 from transys.abstraction.estimate.cells import OFF_GRID, Images

@@ -7,16 +7,16 @@ import functools
 
 import numpy as np
 
-from controllers.files.portable import Sections, reads
-from controllers.guarantees.design import Design
-from controllers.guarantees.plan import Plan, RunPromise, StepPromise, no_less
-from controllers.guarantees.request import Request
-from controllers.refinement.estimate_feedback import (
+from controllers.feedback.game import (
     EstimateFeedback,
     Policy,
     Rest,
     read_estimate_feedback,
 )
+from controllers.files.portable import Sections, reads
+from controllers.guarantees.design import Design
+from controllers.guarantees.plan import Plan, RunPromise, StepPromise, no_less
+from controllers.guarantees.request import Request
 from relations import DeviationBound, EstimateRelation, Verdict
 from transys.support.validation import Array, number
 from transys.support.values import counted, listing

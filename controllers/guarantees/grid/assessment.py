@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.games.state_feedback import StateFeedback
 from controllers.guarantees.plan import Shortfall, no_less
 from controllers.logic.formula import Formula, joined
 from controllers.logic.labelling import CellSet
 from controllers.logic.parser import parse
 from controllers.logic.terms import Until, conjuncts, terms_of
+from controllers.synthesis.state_feedback import StateFeedback
 from relations.linear.moments import Profile
 from transys.support.validation import Array, Indices, Mask
 

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from controllers.feedback.grid import (
+    OutputFeedback,
+    output_feedback,
+    read_output_feedback,
+)
 from controllers.files.portable import Sections, reads
 from controllers.files.records import restore
-from controllers.games.state_feedback import StateFeedback
 from controllers.guarantees.design import Design
-from controllers.guarantees.guarantee import Guarantee
 from controllers.guarantees.plan import (
     Plan,
     RunPromise,
@@ -20,13 +23,10 @@ from controllers.guarantees.plan import (
     deviation_remark,
     require_promises,
 )
+from controllers.guarantees.promises import Guarantee
 from controllers.guarantees.request import Request
 from controllers.logic.formula import TRUE, Formula, joined, until
-from controllers.refinement.output_feedback import (
-    OutputFeedback,
-    output_feedback,
-    read_output_feedback,
-)
+from controllers.synthesis.state_feedback import StateFeedback
 from relations import DeviationBound, QuadraticRelation, Verdict
 from transys import Box, Grid
 from transys.support.validation import instance

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT
-from controllers.games.state_feedback import StateFeedback
+from controllers.automata.parity import ACCEPT
+from controllers.synthesis.state_feedback import StateFeedback
 from transys import GridAbstraction
 from transys.support.validation import Array, Indices, instance
 

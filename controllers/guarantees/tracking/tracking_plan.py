@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from controllers.feedback.tracking import RunTracker, read_run_tracker
 from controllers.files.portable import Sections, reads
 from controllers.guarantees.design import Design
 from controllers.guarantees.faces import Faces
@@ -23,7 +24,6 @@ from controllers.guarantees.plan import (
 from controllers.guarantees.request import Request
 from controllers.logic.formula import TRUE
 from controllers.logic.tasks import split
-from controllers.refinement.run_tracker import RunTracker, read_run_tracker
 from relations import DeviationBound, TrackingRelation, Verdict
 from relations.tracking.nominal_run import position
 from relations.tracking.tracking_error import TrackingError

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.guarantees.request import Requirement
-from relations.nonlinear.tube_error import require_few_states
+from relations.tube.tube_error import require_few_states
 from transys import Box, Gaussian, Grid
 from transys.abstraction.grid_abstraction import checked_inputs
 from transys.geometry.distributions import Start, as_start
 from transys.geometry.sets import bounded_box, box_about_zero
 from transys.intervals.enclosures import Dynamics
 from transys.nonlinear import NonlinearSystem, domain_of
-from transys.sensed import SensedPlant
+from transys.observers.sensed import SensedPlant
 from transys.support.validation import Array, instance, integer, matrix, vector
 from transys.tracing.comparison import require_same
 from transys.tracing.recorder import Untraceable

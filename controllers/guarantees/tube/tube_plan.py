@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT
+from controllers.automata.parity import ACCEPT
+from controllers.feedback.refined_loop import RefinedLoop
+from controllers.feedback.tube import TubeFeedback, read_tube_feedback
 from controllers.files.portable import Sections, reads
 from controllers.files.records import restore
-from controllers.games.state_feedback import StateFeedback
 from controllers.guarantees.design import Design
 from controllers.guarantees.grid.assessment import demands
 from controllers.guarantees.grid.visited_cells import VisitedCells
@@ -27,8 +28,7 @@ from controllers.logic.labelling import CellSet, surely
 from controllers.logic.parser import parse
 from controllers.logic.tasks import is_finite
 from controllers.logic.terms import Window, conjuncts, terms_of
-from controllers.refinement.linked.refined_loop import RefinedLoop
-from controllers.refinement.linked.tube_feedback import TubeFeedback, read_tube_feedback
+from controllers.synthesis.state_feedback import StateFeedback
 from relations import DeviationBound, TubeRelation, Verdict
 from transys import Grid
 from transys.support.validation import Array, Mask, instance

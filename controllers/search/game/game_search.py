@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT
 from controllers.automata.claims import ClaimAutomaton
+from controllers.automata.parity import ACCEPT
+from controllers.feedback.game import MAX_ENTRIES, MAX_STEPS, Policy, Rest
 from controllers.guarantees.faces import Faces
 from controllers.guarantees.game.evaluation import Evaluation
 from controllers.guarantees.game.filter_error import filter_error
 from controllers.guarantees.game.game_plan import GamePlan
 from controllers.guarantees.request import Request
 from controllers.logic.tasks import look_ahead, split, waits
-from controllers.refinement.estimate_feedback import MAX_ENTRIES, MAX_STEPS, Policy, Rest
 from controllers.search.clock import Clock, OutOfTime
 from controllers.search.refusal import Outcome
 from controllers.search.tracking.lqg import Gains

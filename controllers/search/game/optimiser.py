@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT
 from controllers.automata.claims import ClaimAutomaton
+from controllers.automata.parity import ACCEPT
+from controllers.feedback.game import GIVE_UP, Policy
 from controllers.guarantees.game.evaluation import Boxes, Evaluation, chosen, claim_values
-from controllers.refinement.estimate_feedback import GIVE_UP, Policy
 from controllers.search.clock import Clock
 from transys.abstraction.estimate.cells import Failure
 from transys.support.validation import Array, Indices

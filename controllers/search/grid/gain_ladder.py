@@ -14,7 +14,7 @@ from controllers.guarantees.grid.cell_risks import CellRisks
 from controllers.guarantees.grid.grid_plan import GridPlan
 from controllers.guarantees.grid.problem import GridProblem
 from controllers.guarantees.plan import Shortfall
-from controllers.refinement.gains import kalman_gain, lq_gain, quietly
+from controllers.search.gains import kalman_gain, lq_gain, quietly
 from relations import certify
 from relations.linear.round_off import TOLERATED, blamed
 from transys import CertificationError, LTISystem, OutOfDomain, Unrealizable

@@ -10,14 +10,14 @@ from collections.abc import Callable
 import numpy as np
 
 from controllers.automata.specification import Specification
-from controllers.games.state_feedback import StateFeedback
-from controllers.games.synthesis import controller_for
 from controllers.guarantees.grid.assessment import assess
 from controllers.guarantees.grid.cell_risks import CellRisks
 from controllers.guarantees.grid.grid_plan import GridPlan
 from controllers.guarantees.grid.problem import GridProblem
 from controllers.guarantees.plan import Shortfall
 from controllers.logic.formula import MAX_STEP, Formula
+from controllers.synthesis.reactive import controller_for
+from controllers.synthesis.state_feedback import StateFeedback
 from transys import Grid, GridAbstraction, Unrealizable
 from transys.support.values import listing
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.refinement.gains import kalman_gain, lq_gain, quietly
+from controllers.search.gains import kalman_gain, lq_gain, quietly
 from relations import HierarchicalRelation
 from relations.hierarchy.hierarchical_relation import require_checkable
 from relations.hierarchy.model_error import (

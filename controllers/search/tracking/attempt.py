@@ -16,9 +16,9 @@ from controllers.logic.tasks import split
 from controllers.search.clock import Clock
 from transys.support.validation import Array
 
+from .clearances import WISH, Clearances, Errors, Rows
 from .face_choice import FaceChoice
 from .fitting import Fit, fit
-from .margins import WISH, Errors, Margins, Rows
 from .response import Response, graded
 from .scales import Scales
 from .smoothing import RiskSharing, Squares, roughness, smoothest
@@ -94,11 +94,13 @@ class Attempt:
     def __init__(self, layout: Layout, errors: Errors, clock: Clock) -> None:
         self.layout, self.clock = layout, clock
         whole = not layout.formula.lasting
-        self.margins = margins = Margins(layout.faces, layout.response, errors, whole=whole)
-        self._rows = functools.cache(
-            lambda face, slots: margins.of_face(face, layout.response.samples_at(slots))
+        self.clearances = clearances = Clearances(
+            layout.faces, layout.response, errors, whole=whole
         )
-        self.allowed = self.margins.request.allowed_risk()
+        self._rows = functools.cache(
+            lambda face, slots: clearances.of_face(face, layout.response.samples_at(slots))
+        )
+        self.allowed = self.clearances.request.allowed_risk()
 
     def sketch(self, *, near_miss: bool) -> Sketch | None:
         """The best choice of faces found. If no run fits, ``near_miss`` asks how near one comes."""
@@ -133,7 +135,7 @@ class Attempt:
             return None
         parameters: Array | None = np.zeros(self.layout.response.parameters)
         if unrolling.has_choices:
-            choice = FaceChoice(self.margins, unrolling, self.layout.deadline)
+            choice = FaceChoice(self.clearances, unrolling, self.layout.deadline)
             parameters = choice.solve(self.clock, **search)
         return None if parameters is None else self.fitted(self._witness(unrolling, parameters))
 
@@ -150,7 +152,7 @@ class Attempt:
 
     def fitted(self, witness: Witness) -> Sketch | None:
         """The most comfortable run in these corridors."""
-        found = fit(self.margins, self.margins.of_witness(witness), self.clock)
+        found = fit(self.clearances, self.clearances.of_witness(witness), self.clock)
         return None if found is None else Sketch(witness, found, found.score)
 
     def _improved(self, sketch: Sketch) -> Sketch:
@@ -167,7 +169,7 @@ class Attempt:
 
     def _witness(self, unrolling: Unrolling, parameters: Array) -> Witness:
         """The faces with the least risk for a run, and of those the furthest from it."""
-        margins, response = self.margins, self.layout.response
+        clearances, response = self.clearances, self.layout.response
         values = response.values(parameters)
         tie_break = 1e-3 * self.allowed or 1e-9
 
@@ -175,10 +177,10 @@ class Attempt:
             if not unrolling.has_choices:
                 return 0.0
             rows = self._rows(demand.face, demand.slots)
-            room = margins.room(rows, values)
-            depth = room / margins.scale[demand.face.row]
+            room = clearances.room(rows, values)
+            depth = room / clearances.scale[demand.face.row]
             nearness = tie_break * np.exp(-4 * np.maximum(depth, 0)) + np.maximum(-depth, 0)
-            return float(np.sum(margins.risk(room, rows.spread) + nearness))
+            return float(np.sum(clearances.risk(room, rows.spread) + nearness))
 
         return unrolling.witness(unrolling.cheapest(cost))
 
@@ -205,11 +207,11 @@ class Attempt:
         return draft.risk <= self.allowed and draft.roughness < 0.99 * other.roughness
 
     def _draft(self, witness: Witness, score: float) -> Draft | None:
-        cost, best = roughness(self.margins, witness), None
+        cost, best = roughness(self.clearances, witness), None
         for sharing, parameters in self._runs(witness, cost, score):
             if parameters is not None:
                 risk, blame = sharing.risks(parameters)[1].max(), sharing.blame(parameters)
-                risk = 0.0 if self.margins.request.certain else risk
+                risk = 0.0 if self.clearances.request.certain else risk
                 draft = Draft(witness, parameters, risk, cost.at(parameters), sharing.rows, blame)
                 if risk <= self.allowed:
                     return draft
@@ -222,16 +224,16 @@ class Attempt:
     ) -> Iterator[tuple[RiskSharing, Array | None]]:
         """Runs in these corridors, the most desirable first. After a whole formula's deadline we
         wish to stay where it ended, and failing that to keep the inputs in range."""
-        margins, rows = self.margins, self.margins.of_witness(witness)
+        clearances, rows = self.clearances, self.clearances.of_witness(witness)
         comforts = [score / 2, 0.0] if score > 0 else [0.0]
-        needs = [rows, rows.where(rows.promise != WISH)] if margins.whole else [rows]
+        needs = [rows, rows.where(rows.promise != WISH)] if clearances.whole else [rows]
         for demanded in needs:
-            sharing = RiskSharing(margins, cost, demanded)
+            sharing = RiskSharing(clearances, cost, demanded)
             wishes = [demanded]
-            if margins.whole and demanded is rows:
-                wishes.insert(0, Rows.joined([rows, margins.of_staying(witness)]))
+            if clearances.whole and demanded is rows:
+                wishes.insert(0, Rows.joined([rows, clearances.of_staying(witness)]))
             for comfort in comforts:
                 for wished in wishes:
-                    yield sharing, smoothest(margins, witness, cost, wished, comfort)
-            if not margins.request.certain:
+                    yield sharing, smoothest(clearances, witness, cost, wished, comfort)
+            if not clearances.request.certain:
                 yield sharing, sharing.share(self.allowed)

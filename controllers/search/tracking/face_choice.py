@@ -9,9 +9,9 @@ import numpy as np
 from controllers.search.clock import Clock
 from transys.support.validation import Array, Indices
 
+from .clearances import WISH, Clearances, Rows
 from .fitting import Fitting, cost_of
 from .highs import Program
-from .margins import WISH, Margins, Rows
 from .unrolling import Demand, Gate, Node, Unrolling
 
 _NEARBY_SAMPLES, _NEARBY_SHARE = 2, 0.5  # how far a run may move in time, and in a column's scale
@@ -21,11 +21,13 @@ _FAR = 1e4  # spans of the faces; a value that nothing else bounds stays within 
 class FaceChoice:
     """The rows of every demand in an unrolled formula, and of the inputs."""
 
-    def __init__(self, margins: Margins, unrolling: Unrolling, deadline: int) -> None:
-        self.margins, self.unrolling, response = margins, unrolling, margins.response
+    def __init__(self, clearances: Clearances, unrolling: Unrolling, deadline: int) -> None:
+        self.clearances, self.unrolling, response = clearances, unrolling, clearances.response
         self.demands = [node for node in unrolling.nodes if isinstance(node, Demand)]
-        parts = [margins.steerable(margins.of_face(d.face, self._samples(d))) for d in self.demands]
-        inputs = margins.steerable(margins.of_inputs(deadline))
+        parts = [
+            clearances.steerable(clearances.of_face(d.face, self._samples(d))) for d in self.demands
+        ]
+        inputs = clearances.steerable(clearances.of_inputs(deadline))
         # Wishes slow the search, and matter only where a plant can be lost for good.
         wanted = (inputs.promise != WISH) | response.unstable
         parts.append(inputs.where(response.coarse[inputs.sample] & wanted))
@@ -34,9 +36,9 @@ class FaceChoice:
         self._sure = np.repeat([*(d in self.needed for d in self.demands), True], self._sizes)
 
     def _samples(self, demand: Demand) -> Indices:
-        samples = self.margins.response.samples_at(demand.slots)
+        samples = self.clearances.response.samples_at(demand.slots)
         ends = np.isin(samples, (demand.slots[0], demand.slots[-1]))
-        return samples[self.margins.response.coarse[samples] | ends]
+        return samples[self.clearances.response.coarse[samples] | ends]
 
     def solve(
         self,
@@ -52,7 +54,7 @@ class FaceChoice:
 
         ``near`` holds the parameters of a run to stay close to.
         """
-        fitting = Fitting(self.margins, self.rows, *self._ranges(least, near), least)
+        fitting = Fitting(self.clearances, self.rows, *self._ranges(least, near), least)
         switch = _switches(fitting.program, self.unrolling, self.needed)
         fitting.impose(np.repeat([*(switch[demand] for demand in self.demands), -1], self._sizes))
         stop = (
@@ -71,8 +73,8 @@ class FaceChoice:
         They are the inputs' reach, the faces that always hold, and the span of all faces once more
         on each side. Values that only sure rows look at get none.
         """
-        response, outputs = self.margins.response, len(self.margins.faces.directions)
-        scales, scale = response.scales, self.margins.scale[:outputs]
+        response, outputs = self.clearances.response, len(self.clearances.faces.directions)
+        scales, scale = response.scales, self.clearances.scale[:outputs]
         span, (least, most) = scales.highest - scales.lowest + scale, response.reach()
         low = np.tile(scales.lowest - span, (len(least), 1))
         high = np.tile(scales.highest + span, (len(least), 1))

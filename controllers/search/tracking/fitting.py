@@ -15,8 +15,8 @@ import numpy as np
 from controllers.search.clock import Clock
 from transys.support.validation import Array, Indices
 
+from .clearances import WISH, Clearances, Rows
 from .highs import Program
-from .margins import WISH, Margins, Rows
 
 MAX_COMFORT = 0.5
 _SHRINK_COST, _OVERSTEP_COST, _WISH_COST = 10.0, 100.0, 1.0  # against 1 for comfort
@@ -44,9 +44,9 @@ class Fitting:
     """
 
     def __init__(
-        self, margins: Margins, rows: Rows, lowest: Array, highest: Array, least_score: float
+        self, clearances: Clearances, rows: Rows, lowest: Array, highest: Array, least_score: float
     ) -> None:
-        self.margins, self.rows, response = margins, rows, margins.response
+        self.clearances, self.rows, response = clearances, rows, clearances.response
         self.program = program = Program()
         self.parameters = program.variables(response.parameters, -np.inf, np.inf)
         self.comfort = program.variables(1, max(least_score, 0), MAX_COMFORT, -1)
@@ -55,10 +55,10 @@ class Fitting:
         self.unwished = program.variables(1, 0, np.inf, _WISH_COST)
 
         # Values are measured from the start, since a tolerance is lost on a large offset.
-        columns = len(margins.scale)
+        columns = len(clearances.scale)
         used, of_row = np.unique(rows.sample * columns + rows.column, return_inverse=True)
         sample, column = np.divmod(used, columns)
-        origin, scale = response.base[0, column], margins.scale[column]
+        origin, scale = response.base[0, column], clearances.scale[column]
         low, high = ((side[sample, column] - origin) / scale for side in (lowest, highest))
         values = program.variables(used.size, low, high)
         tied = np.zeros(used.size, bool)
@@ -74,12 +74,12 @@ class Fitting:
         self._tie_to_response(values[~tied], sample[~tied], column[~tied])
 
         scale, self.values = scale[of_row], values[of_row]
-        self.margin = margins.spreads * rows.spread / scale
+        self.margin = clearances.spreads * rows.spread / scale
         self.limit = (rows.free_room - rows.sign * origin[of_row]) / scale - self.margin
         self.furthest = np.where(rows.sign > 0, high[of_row], -low[of_row])
 
     def _tie_to_response(self, values: Indices, sample: Indices, column: Indices) -> None:
-        response, scale = self.margins.response, self.margins.scale[column]
+        response, scale = self.clearances.response, self.clearances.scale[column]
         base = (response.base[sample, column] - response.base[0, column]) / scale
         ties = self.program.rows(values.size, base, base)
         self.program.add(ties, values, 1)
@@ -94,16 +94,20 @@ class Fitting:
 
         The samples count from the start, or else along the ``orbit``, which closes on itself.
         """
-        program, response, plant = self.program, self.margins.response, self.margins.request.plant
+        program, response, plant = (
+            self.program,
+            self.clearances.response,
+            self.clearances.request.plant,
+        )
         (n, m), outputs = plant.B.shape, len(response.scales.rows)
         v = response.v[response.prefix :] if orbit else response.v[: sample.max() + 1]
         steps, moving = len(v), np.arange(len(v) if orbit else len(v) - 1)
-        unit, reach = response.scales.states, self.margins.scale[outputs:]
+        unit, reach = response.scales.states, self.clearances.scale[outputs:]
         free = np.where(np.arange(steps * n) < (0 if orbit else n), 0, np.inf)
         x = program.variables(steps * n, -free, free).reshape(steps, 1, n)
         u = program.variables(steps * m, -np.inf, np.inf).reshape(steps, 1, m)
 
-        start = self.margins.request.estimate
+        start = self.clearances.request.estimate
         drift = (plant.next_state(start, response.base[0, outputs:]) - start) / unit
         drift = np.tile(drift, moving.size)
         moves = program.rows(drift.size, drift, drift).reshape(moving.size, n, 1)
@@ -119,7 +123,7 @@ class Fitting:
         ties, is_input = program.rows(values.size, 0, 0), column >= outputs
         program.add(ties, values, 1)
         program.add(ties[is_input], u[sample[is_input], 0, column[is_input] - outputs], -1)
-        seen = response.scales.rows * unit / self.margins.scale[:outputs, None]
+        seen = response.scales.rows * unit / self.clearances.scale[:outputs, None]
         program.add(ties[~is_input, None], x[sample[~is_input], 0], -seen[column[~is_input]])
 
     def impose(self, switches: Indices) -> Indices:
@@ -127,7 +131,7 @@ class Fitting:
         program, rows, switched = self.program, self.rows, switches >= 0
         leeway = np.where(switched, np.maximum(self.furthest + MAX_COMFORT - self.limit, 0), 0)
         numbers = program.rows(switches.size, -np.inf, self.limit + leeway)
-        wished, is_face = rows.promise == WISH, rows.column < len(self.margins.faces.directions)
+        wished, is_face = rows.promise == WISH, rows.column < len(self.clearances.faces.directions)
         program.add(numbers, self.values, rows.sign)
         program.add(numbers[~wished], self.comfort, 1)
         program.add(numbers, self.shrink, -self.margin)
@@ -150,17 +154,17 @@ def cost_of(score: float) -> float:
     return -score if score >= 0 else -score * _SHRINK_COST
 
 
-def fit(margins: Margins, rows: Rows, clock: Clock) -> Fit | None:
+def fit(clearances: Clearances, rows: Rows, clock: Clock) -> Fit | None:
     """The most comfortable run for fixed rows.
 
     The program starts with the rows at the coarse samples, and gains those that its run breaks.
     """
-    response, rows = margins.response, margins.steerable(rows)
+    response, rows = clearances.response, clearances.steerable(rows)
     unbounded = np.full(response.base.shape, np.inf)
-    chosen, scale = response.coarse[rows.sample], margins.scale[rows.column]
-    is_face = rows.column < len(margins.faces.directions)
+    chosen, scale = response.coarse[rows.sample], clearances.scale[rows.column]
+    is_face = rows.column < len(clearances.faces.directions)
     for _ in range(_ROUNDS):
-        fitting = Fitting(margins, rows.where(chosen), -unbounded, unbounded, -np.inf)
+        fitting = Fitting(clearances, rows.where(chosen), -unbounded, unbounded, -np.inf)
         numbers = fitting.impose(np.full(fitting.rows.sample.size, -1))
         if (found := fitting.program.solve(clock)) is None:
             return None
@@ -168,9 +172,9 @@ def fit(margins: Margins, rows: Rows, clock: Clock) -> Fit | None:
         parameters, score = found.values[fitting.parameters], fitting.score(found.values)
         # The room that the other rows need for a score that is not much worse.
         kept = score - _LOSS * (abs(score) + _LOSS) if score > -1 else score - _LOSS
-        needed = margins.spreads * rows.spread / scale * np.clip(1 + kept, 0, 1) + max(kept, 0)
+        needed = clearances.spreads * rows.spread / scale * np.clip(1 + kept, 0, 1) + max(kept, 0)
         needed += np.where(is_face, min(kept + 1, 0), 0)
-        lack = needed - margins.room(rows, response.values(parameters)) / scale
+        lack = needed - clearances.room(rows, response.values(parameters)) / scale
         broken = np.flatnonzero((lack > _TOLERANCE) & ~chosen & (rows.promise != WISH))
         if not broken.size:
             break

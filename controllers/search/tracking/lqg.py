@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.guarantees.request import Request
-from controllers.refinement.gains import kalman_gain, lq_gain, quietly, stuck_modes
+from controllers.search.gains import kalman_gain, lq_gain, quietly, stuck_modes
 from relations.linear.error_system import lyapunov, start_parts
 from transys import FilteredPlant
 from transys.support.validation import Array, matrix

@@ -23,8 +23,8 @@ from transys import CertificationError
 from transys.support.validation import Array
 
 from .attempt import FAIR_SCORE, GOOD_SCORE, Attempt, Layout, Sketch
+from .clearances import Clearances, Errors, Rows, generous_spreads
 from .lqg import Gains
-from .margins import Errors, Margins, Rows, generous_spreads
 from .scales import Scales
 
 MAX_STEPS = 5000
@@ -186,15 +186,15 @@ class RunSearch:
 
     def _consider(self, attempt: Attempt, sketch: Sketch) -> bool:
         """Polish a sketch, and have the trusted code assess it. Returns whether it is the best."""
-        fit, margins = sketch.fit, attempt.margins
-        exposure = _error_sizes(margins)[fit.rows.sample, fit.rows.column]
+        fit, clearances = sketch.fit, attempt.clearances
+        exposure = _error_sizes(clearances)[fit.rows.sample, fit.rows.column]
         result = Result(
             attempt, sketch, None, 2 - fit.score, fit.rows, fit.blame * (exposure + 1e-9)
         )
         if fit.score > -1 and (draft := attempt.polished(sketch)):
             self.clock.stage("checking a run")
             run = attempt.layout.response.run(draft.parameters)
-            relation = TrackingRelation(run, self.gains.filtered, margins.K)
+            relation = TrackingRelation(run, self.gains.filtered, clearances.K)
             with contextlib.suppress(CertificationError):
                 risks = assess(self.request, relation, draft.witness)
                 plan = TrackingPlan(self.request, relation, draft.witness, risks)
@@ -215,9 +215,11 @@ class RunSearch:
         factor = _FIRST_FACTOR
         for _ in range(_GAIN_ROUNDS):
             assert self.best is not None
-            best, margins = self.best, self.best.attempt.margins
+            best, clearances = self.best, self.best.attempt.clearances
             blame = np.bincount(best.rows.column, best.blame, weights.size)
-            cost = weights * np.mean(_error_sizes(margins)[: margins.response.prefix] ** 2, axis=0)
+            cost = weights * np.mean(
+                _error_sizes(clearances)[: clearances.response.prefix] ** 2, axis=0
+            )
             if self._solved or blame.sum() < 1e-3 or not cost.any():
                 break
             ratio = (blame / blame.sum() + 1e-9) / (cost / cost.sum() + 1e-9)
@@ -242,7 +244,7 @@ class RunSearch:
         """The row that is most to blame, in words."""
         if self.best is None:
             return "no nominal run was found that keeps the inputs in range and the formula's steps"
-        rows, margins = self.best.rows, self.best.attempt.margins
+        rows, clearances = self.best.rows, self.best.attempt.clearances
         blame = self.best.blame if self.best.plan else self.best.sketch.fit.blame
         if not blame.any():
             return "the run's error between the steps that the search looks at"
@@ -257,7 +259,7 @@ class RunSearch:
                 rows.column == column for column in order if shares[column] > 0.2 * shares.max()
             ]
         return ", with ".join(
-            self._row_in_words(margins, rows, int(np.argmax(blame * among)))
+            self._row_in_words(clearances, rows, int(np.argmax(blame * among)))
             for among in worst
             if among.any()
         )
@@ -268,7 +270,7 @@ class RunSearch:
             return ""
         attempt, outputs = self.best.attempt, len(self.faces.directions)
         run = attempt.layout.response.run(self.best.sketch.fit.parameters)
-        problem = self.gains.filtered, attempt.margins.K, self.request.noise
+        problem = self.gains.filtered, attempt.clearances.K, self.request.noise
         steps = min(attempt.layout.deadline + 1, _LONGEST_DELAY)
         with contextlib.suppress(CertificationError):
             counted, exact = (
@@ -280,9 +282,9 @@ class RunSearch:
                 return f"; and {blamed(added.max())}"
         return ""
 
-    def _row_in_words(self, margins: Margins, rows: Rows, row: int) -> str:
+    def _row_in_words(self, clearances: Clearances, rows: Rows, row: int) -> str:
         response, (sample, column, sign, bound) = (
-            margins.response,
+            clearances.response,
             (field[row] for field in rows[:4]),
         )
         when = f"at step {response.steps[sample]}"
@@ -294,14 +296,14 @@ class RunSearch:
         else:
             side = "upper" if sign > 0 else "lower"
             what = f"the {side} limit {sign * bound + 0.0:g} of input {axis}"
-        band = margins.band
+        band = clearances.band
         if self.request.certain:
             size = max(-band.low[sample, column], band.high[sample, column])
             return f"{what} {when} (error up to {size:.3g})"
         return f"{what} {when} (standard deviation {band.spread[sample, column]:.3g})"
 
 
-def _error_sizes(margins: Margins) -> Array:
+def _error_sizes(clearances: Clearances) -> Array:
     """By sample and column, the generous margin for the error, as a share of the column's scale."""
-    band = margins.band
-    return (margins.spreads * band.spread + np.maximum(-band.low, band.high)) / margins.scale
+    band = clearances.band
+    return (clearances.spreads * band.spread + np.maximum(-band.low, band.high)) / clearances.scale

@@ -13,7 +13,7 @@ import numpy as np
 from controllers.guarantees.tracking.witness import Witness
 from transys.support.validation import Array
 
-from .margins import WISH, Margins, Rows
+from .clearances import WISH, Clearances, Rows
 
 # Weights against 1 for the squared changes of the inputs, each divided by the prefix's length.
 _TAIL_WEIGHT, _CLOSING_WEIGHT = 3.0, 1e8  # on what is left to do after the prefix
@@ -75,18 +75,21 @@ def _triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def roughness(margins: Margins, witness: Witness, tail_weight: float = _TAIL_WEIGHT) -> Squares:
+def roughness(
+    clearances: Clearances, witness: Witness, tail_weight: float = _TAIL_WEIGHT
+) -> Squares:
     """What an engineer dislikes in a run: changing inputs, and not coming to rest in the middle."""
-    response, limits = margins.response, margins.request.limits
-    prefix, period, outputs = response.prefix, response.period, len(margins.faces.directions)
+    response, limits = clearances.response, clearances.request.limits
+    prefix, period, outputs = response.prefix, response.period, len(clearances.faces.directions)
     values = (
-        np.concatenate([response.slope, response.base[..., None]], axis=2) / margins.scale[:, None]
+        np.concatenate([response.slope, response.base[..., None]], axis=2)
+        / clearances.scale[:, None]
     )
     u, orbit = values[:, outputs:], values[-period:]
     constant = np.eye(values.shape[2])[-1]
 
     level = u[-period:].mean(axis=0)
-    idle = np.clip(0, limits.lower, limits.upper) / margins.scale[outputs:]
+    idle = np.clip(0, limits.lower, limits.upper) / clearances.scale[outputs:]
     terms = [
         np.diff(u[: prefix + period], axis=0),
         u[-period:] - np.roll(u[-period:], 1, axis=0),
@@ -95,19 +98,19 @@ def roughness(margins: Margins, witness: Witness, tail_weight: float = _TAIL_WEI
     ]
     tail = values[prefix:-period] - orbit[response.slots[prefix:-period] - prefix]
     terms.append(tail[response.coarse[prefix:-period]] * np.sqrt(tail_weight / prefix))
-    if margins.whole:
+    if clearances.whole:
         straying = values[witness.deadline : prefix, :outputs] - orbit[:1, :outputs]
         terms.append(straying * np.sqrt(_STRAYING_WEIGHT) / prefix)
 
     slots = np.arange(prefix, prefix + period)
     lower, upper = (
         witness.task.at(np.full(period, witness.deadline))
-        if margins.whole
+        if clearances.whole
         else witness.lasting.at(slots)
     )
     phase, row = np.nonzero(np.isfinite(upper - lower) & (upper > lower))
     middle, half = (upper[phase, row] + lower[phase, row]) / 2, (upper - lower)[phase, row] / 2
-    off_centre = orbit[phase, row] * margins.scale[row, None] - np.outer(middle, constant)
+    off_centre = orbit[phase, row] * clearances.scale[row, None] - np.outer(middle, constant)
     terms.append(off_centre / half[:, None] * np.sqrt(_CENTRE_WEIGHT / prefix / period))
 
     stacked = np.vstack([term.reshape(-1, constant.size) for term in terms])
@@ -119,18 +122,18 @@ def roughness(margins: Margins, witness: Witness, tail_weight: float = _TAIL_WEI
 
 
 def smoothest(
-    margins: Margins, witness: Witness, cost: Squares, rows: Rows, comfort: float
+    clearances: Clearances, witness: Witness, cost: Squares, rows: Rows, comfort: float
 ) -> Array | None:
     """The smoothest run that leaves each row its generous margin, and that share of its scale.
 
     If it costs little, the run is at rest, or on its cycle, by the end of the prefix.
     """
-    rows = margins.steerable(rows)
-    (room, slope), scale = margins.affine(rows), margins.scale[rows.column]
-    demands = (room - margins.spreads * rows.spread) / scale - comfort, slope / scale[:, None]
+    rows = clearances.steerable(rows)
+    (room, slope), scale = clearances.affine(rows), clearances.scale[rows.column]
+    demands = (room - clearances.spreads * rows.spread) / scale - comfort, slope / scale[:, None]
     if (smooth := cost.least(*demands)) is None:
         return None
-    closed = roughness(margins, witness, _CLOSING_WEIGHT).least(*demands)
+    closed = roughness(clearances, witness, _CLOSING_WEIGHT).least(*demands)
     if closed is not None and cost.at(closed) <= _PRICE_OF_CLOSING * cost.at(smooth):
         return closed
     return smooth
@@ -142,21 +145,21 @@ class RiskSharing:
     Each step keeps some room in every row. Smoothness is traded in only as far as needed.
     """
 
-    def __init__(self, margins: Margins, cost: Squares, rows: Rows) -> None:
-        self.margins, self.cost, self.rows = margins, cost, rows
-        scale = margins.scale[rows.column]
-        self.room, self.slope = margins.affine(rows)
+    def __init__(self, clearances: Clearances, cost: Squares, rows: Rows) -> None:
+        self.clearances, self.cost, self.rows = clearances, cost, rows
+        scale = clearances.scale[rows.column]
+        self.room, self.slope = clearances.affine(rows)
         self.room, self.slope = self.room / scale, self.slope / scale[:, None]
         self.spread = rows.spread / scale
-        self.moves = margins.response.moves[rows.sample, rows.column]
-        generous = margins.spreads * self.spread
+        self.moves = clearances.response.moves[rows.sample, rows.column]
+        generous = clearances.spreads * self.spread
         self.traded = (rows.promise != WISH) & (generous > _QUIET)
         self.least_room = np.where(generous > _QUIET, 0.5 * self.spread, generous)
         self.promise = np.unique(rows.promise, return_inverse=True)[1]
 
     def risks(self, parameters: Array) -> tuple[Array, Array]:
         """The risk of each row, and of each promise."""
-        risk = self.margins.risk(self.room + self.slope @ parameters, self.spread) * self.traded
+        risk = self.clearances.risk(self.room + self.slope @ parameters, self.spread) * self.traded
         return risk, np.bincount(self.promise, risk, 1) + 1e-300
 
     def share(self, allowed: float) -> Array | None:
@@ -165,7 +168,7 @@ class RiskSharing:
         found = self.cost.least((self.room - self.least_room)[moves], self.slope[moves])
         if found is None:
             return None
-        price = 1 / max(self.cost.at(found), 1e-3 / self.margins.response.prefix)
+        price = 1 / max(self.cost.at(found), 1e-3 / self.clearances.response.prefix)
         for _ in range(6):
             before = self.risks(found)[1].max()
             found, price = self._minimise(found, price), price / 10
@@ -191,7 +194,7 @@ class RiskSharing:
         weight = (powers / powers.sum() / totals)[self.promise] * self.traded
         spread = np.where(self.traded, self.spread, 1)
         depth = np.maximum((self.room + self.slope @ parameters) / spread, 0)
-        if self.margins.request.distribution_free:
+        if self.clearances.request.distribution_free:
             fall, bend = 2 * depth / (1 + depth**2) ** 2, 6 * depth**2 / (1 + depth**2) ** 3
         else:
             fall = np.exp(-(depth**2) / 2) / np.sqrt(2 * np.pi)

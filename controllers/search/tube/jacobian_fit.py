@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from relations.nonlinear.jacobian_set import MAX_DIRECTIONS, JacobianSet, entry_name
+from relations.tube.jacobian_set import MAX_DIRECTIONS, JacobianSet, entry_name
 from transys import Box
 from transys.intervals.cover import Jacobians, cover
 from transys.intervals.enclosures import Dynamics

@@ -10,23 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.automata.specification import Specification
-from controllers.games.state_feedback import StateFeedback
-from controllers.games.synthesis import controller_for
 from controllers.guarantees.design import Design
 from controllers.guarantees.tube.sensed_request import SensedRequest
 from controllers.guarantees.tube.tube_plan import TubePlan, narrowed
 from controllers.logic.formula import TRUE, Formula, always, joined
-from controllers.refinement.gains import stuck_modes
 from controllers.search.clock import Clock, OutOfTime
+from controllers.search.gains import stuck_modes
+from controllers.synthesis.reactive import controller_for
+from controllers.synthesis.state_feedback import StateFeedback
 from relations import TubeRelation
 from relations.linear.round_off import blamed
-from relations.nonlinear import tube_error
-from relations.nonlinear.tube_error import Setting, TubeError
+from relations.tube import tube_error
+from relations.tube.tube_error import Setting, TubeError
 from transys import Box, CertificationError, Grid, GridAbstraction, Unrealizable
 from transys.abstraction.grid_abstraction import input_points
 from transys.geometry.sets import parts_of
 from transys.intervals.runge_kutta import step_error
-from transys.sensed import TracedMap
+from transys.observers.sensed import TracedMap
 from transys.support.validation import Array, matrix
 from transys.support.values import listing
 

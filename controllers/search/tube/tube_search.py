@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from relations import TubeRelation
-from relations.nonlinear.tube_error import Setting, Sizes, TubeError
+from relations.tube.tube_error import Setting, Sizes, TubeError
 from transys.support.validation import Array
 
 from . import lmis

@@ -11,7 +11,7 @@ import pytest
 
 from controllers import load, synthesize
 from controllers.automata import spot_process
-from controllers.automata.automaton import ACCEPT, REJECT
+from controllers.automata.parity import ACCEPT, REJECT
 from controllers.automata.specification import Specification
 from oracles import lasso_truth, random_formula
 from transys import FiniteSystem, Unrealizable

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import binom, norm
 
+from controllers.guarantees.impossible.ceilings import lowest_ceiling
+from controllers.guarantees.impossible.noise_floor import floor
+from controllers.guarantees.impossible.reach import powers, reach
 from controllers.guarantees.request import Request
-from controllers.guarantees.tracking.impossibility import lowest_ceiling
-from controllers.guarantees.tracking.noise_floor import floor
-from controllers.guarantees.tracking.reach import powers, reach
 from controllers.logic.tasks import look_ahead
 from oracles import finite_truth, fractions, random_formula
 from transys import Box, Gaussian, LTISystem, Polytope

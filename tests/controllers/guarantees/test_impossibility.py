@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from controllers import design
+from controllers.guarantees.impossible.ceilings import impossibility
 from controllers.guarantees.request import Request
-from controllers.guarantees.tracking.impossibility import impossibility
 from controllers.logic.parser import parse
 from oracles import lasso_truth, random_formula
 from transys import Box, Gaussian, LTISystem, Polytope, Unrealizable

@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 
 from controllers import Chain, design, load, refine, relate, synthesize
+from controllers.feedback.grid import OutputFeedback
+from controllers.feedback.tracking import RunTracker
 from controllers.files import archive
 from controllers.guarantees.design import Design
 from controllers.guarantees.game.filter_error import filter_error
 from controllers.guarantees.tracking.tracking_plan import assess
-from controllers.refinement.output_feedback import OutputFeedback
-from controllers.refinement.run_tracker import RunTracker
 from relations import QuadraticRelation, TrackingRelation, certify
 from relations.linear.round_off import DOUBLES, EXACT
-from relations.nonlinear.float_error import float_error
 from relations.tracking.nominal_run import NominalRun
+from relations.tube.float_error import float_error
 from transys import (
     Box,
     CertificationError,

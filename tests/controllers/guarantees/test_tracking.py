@@ -11,9 +11,9 @@ from scipy.stats import binom, multivariate_normal, norm
 import published
 from controllers import design, load
 from controllers.files import archive
+from controllers.guarantees.impossible.ceilings import impossibility
 from controllers.guarantees.request import Request
 from controllers.guarantees.tails import upcrossing
-from controllers.guarantees.tracking.impossibility import impossibility
 from controllers.logic.parser import parse
 from oracles import affine_loop, clipped_runs, finite_truth, random_formula, words_of
 from transys import Box, Gaussian, LTISystem, Polytope, Unrealizable

@@ -21,8 +21,8 @@ from controllers import (
 )
 from controllers.files import archive
 from relations import TubeRelation
-from relations.nonlinear.tube_error import TubeError
 from relations.testing import find_violation
+from relations.tube.tube_error import TubeError
 from transys import (
     Box,
     CertificationError,

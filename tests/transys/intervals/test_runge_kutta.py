@@ -5,12 +5,12 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from controllers.search.tube.jacobian_fit import JacobianFit, Unbounded
-from relations.nonlinear.jacobian_set import JacobianSet
+from relations.tube.jacobian_set import JacobianSet
 from transys import Box
 from transys.intervals.cover import cover
 from transys.intervals.enclosures import Dynamics
 from transys.intervals.runge_kutta import step_error
-from transys.sensed import TracedMap
+from transys.observers.sensed import TracedMap
 from transys.tracing.tracer import trace
 
 REGION, UNIT = Box([-1, -1, -1], [1, 1, 1]), np.array([0.01, 0.01])

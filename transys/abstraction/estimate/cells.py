@@ -23,7 +23,7 @@ import numpy as np
 
 from transys.geometry.grid import Grid
 from transys.geometry.sets import Box
-from transys.kalman import KalmanEstimate
+from transys.observers.kalman import KalmanEstimate
 from transys.support.validation import Array, Indices, instance, matrix
 from transys.support.values import Immutable, counted
 from transys.system import Product, TransitionSystem

@@ -29,7 +29,7 @@ from relations.linear.round_off import last_places
 from transys import Box
 from transys.geometry.sets import bounded_box, corners
 from transys.intervals.runge_kutta import step_error
-from transys.sensed import NonlinearObserver, SensedPlant, TracedMap
+from transys.observers.sensed import NonlinearObserver, SensedPlant, TracedMap
 from transys.support.validation import Array, instance, matrix, radius, vector
 from transys.support.values import Immutable
 

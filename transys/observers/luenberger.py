@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .geometry.distributions import Gaussian, Start
-from .geometry.sets import Box
-from .lti import LTISystem
-from .support.validation import Array, instance, matrix, vector
+from transys.geometry.distributions import Gaussian, Start
+from transys.geometry.sets import Box
+from transys.lti import LTISystem
+from transys.support.validation import Array, instance, matrix, vector
 
 
 class Observer(ABC):

@@ -6,7 +6,7 @@ import contextlib
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT, REJECT, Automaton
+from controllers.automata.parity import ACCEPT, REJECT, Automaton
 from controllers.automata.specification import Specification
 from relations import Verdict
 from transys import GridAbstraction

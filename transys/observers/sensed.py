@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .geometry.grid import Grid
-from .geometry.sets import Box, bounded_box
-from .intervals.enclosures import MAX_SUBSTEPS, Dynamics
-from .intervals.runge_kutta import runge_kutta
-from .nonlinear import DiscreteMap
-from .observer import Observer
-from .support.validation import Array, frozen, instance, integer, matrix, vector
-from .support.values import Value, counted
-from .tracing.graph import Graph
+from transys.geometry.grid import Grid
+from transys.geometry.sets import Box, bounded_box
+from transys.intervals.enclosures import MAX_SUBSTEPS, Dynamics
+from transys.intervals.runge_kutta import runge_kutta
+from transys.nonlinear import DiscreteMap
+from transys.support.validation import Array, frozen, instance, integer, matrix, vector
+from transys.support.values import Value, counted
+from transys.tracing.graph import Graph
+
+from .luenberger import Observer
 
 
 class TracedMap(Value, DiscreteMap):

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT, REJECT
+from controllers.automata.parity import ACCEPT, REJECT
 from controllers.automata.specification import Specification
-from controllers.games.enforcement import Enforcer
-from controllers.games.state_feedback import StateFeedback
-from controllers.refinement.output_feedback import OutputFeedback
+from controllers.synthesis.enforcement import Enforcer
+from controllers.synthesis.state_feedback import StateFeedback
 from relations import FeedbackRefinement, SimulationRelation, Verdict, largest_simulation
 from relations.algebra import sum_above
 from transys import FiniteSystem, GridAbstraction
@@ -21,9 +20,10 @@ from transys.support.validation import instance
 from transys.support.values import Immutable, Summarised, at_most
 from transys.system import hashable
 
+from .any_relation import RelationFeedback
+from .grid import OutputFeedback
 from .model_follower import ModelFollower
 from .refined_loop import RefinedLoop, sense_of
-from .relation_feedback import RelationFeedback
 
 Refined = OutputFeedback | ModelFollower | RelationFeedback
 

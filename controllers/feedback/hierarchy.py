@@ -7,7 +7,6 @@ import numpy as np
 from controllers.files.c_source import CSource, constants, filled, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
-from controllers.refinement.output_feedback import nominal_sizes, saved_state
 from relations import HierarchicalRelation, Verdict
 from relations.hierarchy.model_error import Lift, ModelError
 from relations.linear.round_off import (
@@ -18,6 +17,7 @@ from relations.linear.round_off import (
 )
 from transys.support.validation import Array, instance
 
+from .grid import nominal_sizes, saved_state
 from .model_follower import ModelFollower, saved_loop
 from .refined_loop import RefinedLoop
 
@@ -85,7 +85,7 @@ class HierarchicalFeedback(ModelFollower):
         )
         code += filled(
             __package__,
-            "hierarchical_feedback.c",
+            "hierarchy.c",
             name,
             order=model.state_dimension,
             drives=model.input_dimension,

@@ -17,7 +17,7 @@ from transys.support.tasks import results
 from transys.support.validation import Array, integer, real_array
 from transys.support.values import counted
 
-from .sensor_feedback import SensorFeedback
+from .base import SensorFeedback
 
 MAX_NUMBERS = 250_000_000
 _BATCH = 2000

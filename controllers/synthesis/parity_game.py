@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT, Automaton
+from controllers.automata.parity import ACCEPT, Automaton
 from transys.abstraction.arena import Arena
 from transys.support.validation import Indices, Mask
 

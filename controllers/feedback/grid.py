@@ -9,8 +9,8 @@ import numpy as np
 from controllers.files.c_source import CSource, constants, filled, limits_code, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
-from controllers.games.policy_source import MEMORY_FIELD
-from controllers.games.state_feedback import StateFeedback, read_state_feedback
+from controllers.synthesis.policy_source import MEMORY_FIELD
+from controllers.synthesis.state_feedback import StateFeedback, read_state_feedback
 from relations import (
     FeedbackComposition,
     FeedforwardInterface,
@@ -28,7 +28,7 @@ from transys import Box, CertificationError, GridAbstraction, HybridState, LTISy
 from transys.geometry.grid import MAX_TURNS
 from transys.support.validation import Array, instance, vector
 
-from .sensor_feedback import SensorFeedback, checked_limits, saturated
+from .base import SensorFeedback, checked_limits, saturated
 
 _KNOWN_INTERFACES = FeedforwardInterface, SensorBasedInterface
 
@@ -126,7 +126,7 @@ class OutputFeedback(SensorFeedback):
             measurements=len(plant.C),
             inputs=plant.input_dimension,
             fields=[MEMORY_FIELD, f"double nominal{size}", f"double estimate{size}"],
-            code=code + filled(__package__, "output_feedback.c", name),
+            code=code + filled(__package__, "grid.c", name),
         )
 
     def __repr__(self) -> str:

@@ -28,7 +28,7 @@ from relations.verdict import Verdict
 from transys import Box, CertificationError, RandomVector
 from transys.intervals.accuracy import LIBRARY_IS_ACCURATE
 from transys.nonlinear import TRACED
-from transys.sensed import NonlinearObserver
+from transys.observers.sensed import NonlinearObserver
 from transys.support.validation import Array, instance, symmetric, vector
 from transys.support.values import Immutable, listing
 

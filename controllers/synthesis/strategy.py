@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT, REJECT
+from controllers.automata.parity import ACCEPT, REJECT
 from transys.support.validation import Indices, Mask, integer
 
 

@@ -14,10 +14,10 @@ from relations import TrackingRelation, Verdict
 from relations.linear.round_off import until_saturation
 from relations.tracking.nominal_run import NominalRun
 from transys import Box, FilteredPlant
-from transys.filtered import FilterState
+from transys.observers.filtered import FilterState
 from transys.support.validation import Array, integer, vector
 
-from .sensor_feedback import SensorFeedback, checked_limits, saturated
+from .base import SensorFeedback, checked_limits, saturated
 
 
 class TrackerState(NamedTuple):
@@ -87,7 +87,7 @@ class RunTracker(SensorFeedback):
                 "long gain; /* the step, until the filter's gains are steady */",
                 f"double estimate[{name.upper()}_STATES];",
             ],
-            code=plant_code(plant) + tables + filled(__package__, "run_tracker.c", name, **sizes),
+            code=plant_code(plant) + tables + filled(__package__, "tracking.c", name, **sizes),
         )
 
     def __repr__(self) -> str:

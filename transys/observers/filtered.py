@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .geometry.distributions import Gaussian, RandomVector
-from .lti import LTISystem
-from .support.validation import Array, instance, real_array, vector
-from .support.values import Immutable
-from .system import Space, TransitionSystem, single_valued
+from transys.geometry.distributions import Gaussian, RandomVector
+from transys.lti import LTISystem
+from transys.support.validation import Array, instance, real_array, vector
+from transys.support.values import Immutable
+from transys.system import Space, TransitionSystem, single_valued
 
 
 class FilterState(NamedTuple):

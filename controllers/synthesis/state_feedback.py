@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT, lifted
+from controllers.automata.parity import ACCEPT, lifted
 from controllers.automata.specification import Abstraction, Specification
 from controllers.files.c_source import CSource, filled
 from controllers.files.portable import Portable, Sections, reads
@@ -30,7 +30,7 @@ from transys import (
 from transys.abstraction.grid_abstraction import STALE, input_points
 from transys.continuous import ContinuousSystem
 from transys.nonlinear import NonlinearSystem
-from transys.sensed import TracedMap
+from transys.observers.sensed import TracedMap
 from transys.support.validation import Array, Mask, flag, frozen, instance, integer, vector
 from transys.support.values import counted, listing
 

@@ -72,7 +72,7 @@ class Rows(NamedTuple):
         return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Margins:
+class Clearances:
     """The rows of one response under one pair of gains.
 
     ``spreads`` standard deviations in every row leave a risk far below what is allowed.

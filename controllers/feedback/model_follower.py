@@ -7,14 +7,14 @@ from typing import Any
 
 from controllers.files.c_source import CSource, limits_code
 from controllers.files.portable import Sections
-from controllers.games.policy_source import MEMORY_FIELD
-from controllers.games.state_feedback import StateFeedback, read_state_feedback
-from controllers.refinement.output_feedback import ControllerState
-from controllers.refinement.sensor_feedback import SensorFeedback, saturated
+from controllers.synthesis.policy_source import MEMORY_FIELD
+from controllers.synthesis.state_feedback import StateFeedback, read_state_feedback
 from relations import SimulationRelation, Verdict
 from transys import CertificationError, HybridState
 from transys.support.validation import Array
 
+from .base import SensorFeedback, saturated
+from .grid import ControllerState
 from .refined_loop import RefinedLoop
 
 

@@ -11,13 +11,13 @@ from transys import CertificationError
 from transys.support.validation import instance, vector
 from transys.support.values import listing
 
-from .games.state_feedback import StateFeedback
-from .refinement.linked.hierarchical_feedback import HierarchicalFeedback
-from .refinement.linked.nominal_model import Nominal
-from .refinement.linked.refined_loop import RefinedLoop
-from .refinement.linked.relation_feedback import RelationFeedback
-from .refinement.linked.tube_feedback import TubeFeedback
-from .refinement.output_feedback import output_feedback
+from .feedback.any_relation import RelationFeedback
+from .feedback.grid import output_feedback
+from .feedback.hierarchy import HierarchicalFeedback
+from .feedback.nominal_model import Nominal
+from .feedback.refined_loop import RefinedLoop
+from .feedback.tube import TubeFeedback
+from .synthesis.state_feedback import StateFeedback
 
 # Through these relations a controller is data, and so can be simulated, saved and exported. A
 # subclass of one may hold other code, so it is run as any other relation is.

@@ -10,15 +10,15 @@ from controllers.files.c_source import CSource, constants, filled
 from controllers.files.graphs import graph_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
-from controllers.refinement.output_feedback import saved_state
 from relations import TubeRelation, Verdict
 from relations.linear.round_off import blamed
-from relations.nonlinear.jacobian_set import JacobianSet
-from relations.nonlinear.tube_error import Setting, TubeError
+from relations.tube.jacobian_set import JacobianSet
+from relations.tube.tube_error import Setting, TubeError
 from transys import Box
 from transys.support.validation import Array, instance
 from transys.support.values import listing
 
+from .grid import saved_state
 from .model_follower import ModelFollower, saved_loop
 from .refined_loop import RefinedLoop
 
@@ -96,7 +96,7 @@ class TubeFeedback(ModelFollower):
                 __package__, "runge_kutta.c", name, **steps
             )
         code += filled("controllers.files", "plus_row.c", name)
-        code += filled(__package__, "tube_feedback.c", name)
+        code += filled(__package__, "tube.c", name)
         return self.c_file(name, code)._replace(library="calls to math.h alone (link with -lm)")
 
     def __repr__(self) -> str:

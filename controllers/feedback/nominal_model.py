@@ -5,9 +5,8 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-from controllers.games.enforcement import Enforcer
-from controllers.games.state_feedback import StateFeedback
-from controllers.refinement.output_feedback import differing_matrices
+from controllers.synthesis.enforcement import Enforcer
+from controllers.synthesis.state_feedback import StateFeedback
 from relations import FeedbackRefinement, Verdict
 from relations.bounded import RestrictedModel
 from transys import (
@@ -22,6 +21,8 @@ from transys import (
 from transys.support.validation import vector
 from transys.support.values import Immutable, listing
 from transys.system import elements, hashable, is_finite, member, output_key
+
+from .grid import differing_matrices
 
 Nominal = StateFeedback | Enforcer
 

@@ -24,13 +24,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .geometry.distributions import Gaussian
-from .geometry.sets import Box
-from .lti import LTISystem
-from .support.quiet import quiet
-from .support.validation import Array, flag, instance, integer, per_axis, vector
-from .support.values import Immutable
-from .system import Product, TransitionSystem
+from transys.geometry.distributions import Gaussian
+from transys.geometry.sets import Box
+from transys.lti import LTISystem
+from transys.support.quiet import quiet
+from transys.support.validation import Array, flag, instance, integer, per_axis, vector
+from transys.support.values import Immutable
+from transys.system import Product, TransitionSystem
 
 _DIGITS = 60
 _NOTHING = decimal.Decimal("1e-40")  # of a variance; what is left below this share of it is zero

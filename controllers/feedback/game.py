@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.automata.automaton import ACCEPT
 from controllers.automata.claims import ClaimAutomaton
+from controllers.automata.parity import ACCEPT
 from controllers.files.c_source import CSource, constants, filled, limits_code, lookups, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
-from controllers.games.policy_source import locate_code
 from controllers.logic.parser import parse
+from controllers.synthesis.policy_source import locate_code
 from relations import EstimateRelation
 from transys import Box, EstimateAbstraction, KalmanEstimate
 from transys.support.validation import Array, Indices, instance, integer, matrix, vector
 
-from .sensor_feedback import SensorFeedback
+from .base import SensorFeedback
 
 GIVE_UP = 255
 MAX_STEPS, MAX_ENTRIES = 1000, 100_000_000  # of a policy: its horizon, and each of its tables
@@ -165,7 +165,7 @@ class EstimateFeedback(SensorFeedback):
             code=plant_code(plant)
             + locate_code(grid)
             + tables
-            + filled(__package__, "estimate_feedback.c", name, **sizes),
+            + filled(__package__, "game.c", name, **sizes),
         )
 
     def __repr__(self) -> str:

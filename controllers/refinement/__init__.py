@@ -1,4 +1,0 @@
-"""Run a nominal controller on the real plant.
-
-It may import ``games`` and what that may.
-"""
