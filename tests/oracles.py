@@ -141,14 +141,14 @@ def error_moments(plant, K, L, mean, covariance, estimate, steps):
     if K is None:
         K, L = np.zeros(B.T.shape), np.zeros(C.T.shape)
     joint = np.block([[A, -B @ K], [L @ C, A - B @ K - L @ C]])
-    noise, spread = np.zeros((2, 2 * n, 2 * n))
+    noise, joint_covariance = np.zeros((2, 2 * n, 2 * n))
     noise[:n, :n], noise[n:, n:] = plant.F @ plant.F.T, L @ plant.E @ plant.E.T @ L.T
-    spread[:n, :n] = covariance
+    joint_covariance[:n, :n] = covariance
     centre = np.concatenate([np.subtract(mean, estimate), np.zeros(n)])
     view = np.block([[plant.H, 0 * plant.H], [0 * K, -K]])
     for _ in range(steps):
-        yield view @ centre, view @ spread @ view.T
-        centre, spread = joint @ centre, joint @ spread @ joint.T + noise
+        yield view @ centre, view @ joint_covariance @ view.T
+        centre, joint_covariance = joint @ centre, joint @ joint_covariance @ joint.T + noise
 
 
 def true_rms(plant, K, L, mean, covariance, estimate, steps):

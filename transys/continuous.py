@@ -19,7 +19,8 @@ _PROBED_CELLS = 10**6  # in the grid over which ``images`` traces the dynamics
 class AffineMaps(NamedTuple):
     """x' = matrices[m] @ x + shifts[a] -+ spread[m], where m is a, or 0 if there is one matrix.
 
-    ``scale`` bounds the terms that were added up to give ``shifts``, and so their round-off.
+    ``spread`` is the radius of what the disturbance adds. ``scale`` bounds the terms that were
+    added up to give ``shifts``, and so their round-off.
     """
 
     matrices: Array
@@ -42,7 +43,7 @@ def exact_flow(A: Array, duration: float) -> tuple[Array, Array]:
     return both[:, :n], both[:, n:]
 
 
-def spread_over(jacobian: Array, duration: float) -> tuple[Array, Array]:
+def radius_flow(jacobian: Array, duration: float) -> tuple[Array, Array]:
     """``exact_flow`` for the radius of a box: off the diagonal, only sizes count."""
     sizes = np.where(np.eye(len(jacobian), dtype=bool), jacobian, abs(jacobian))
     flow, integral = exact_flow(sizes, duration)
@@ -155,12 +156,12 @@ class AffineBoxes:
 
     def boxes(self, centres: Array, actions: Indices) -> Array:
         """By axis, the middles and the radii. ``centres`` has a row for each axis."""
-        matrices, shifts, spread, scale = self.maps
+        matrices, shifts, disturbance, scale = self.maps
         modes = actions if len(matrices) > 1 else np.zeros_like(actions)
         moved = np.einsum("lij,jl->il", matrices[modes], centres) + shifts[actions].T
         size = np.einsum("lij,jl->li", abs(matrices)[modes], abs(centres)) + scale
         round_off = np.where(self.radius > 0, EDGE_TOLERANCE * len(self.radius) * size, 0)
-        radii = (abs(matrices) @ self.radius + spread)[modes] + round_off
+        radii = (abs(matrices) @ self.radius + disturbance)[modes] + round_off
         return np.stack([moved, radii.T], axis=1)
 
 

@@ -71,10 +71,10 @@ def tabulate(
             )
         successor.append([numbers[following] for following, _ in moves])
         priority.append([colour for _, colour in moves])
-    return Automaton(np.array(successor, np.int16), lifted(np.array(priority, np.int8)), settles)
+    return Automaton(np.array(successor, np.int16), from_zero(np.array(priority, np.int8)), settles)
 
 
-def lifted(priority: Indices) -> Indices:
+def from_zero(priority: Indices) -> Indices:
     """Priorities from 0. An edge that Spot leaves with no colour has -1 or -2."""
     return priority + 2 if priority.min() < 0 else priority
 

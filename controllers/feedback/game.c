@@ -7,7 +7,8 @@ void ${name}_reset(${name}_state *state)
 
 int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
-    double surprise[MEASUREMENTS], m[STATES], sheared[STATES], gap[STATES], u[INPUTS], next[STATES];
+    double innovation[MEASUREMENTS], m[STATES], sheared[STATES];
+    double gap[STATES], u[INPUTS], next[STATES];
     const long gain = state->gain;
     long row = state->row;
     if (!all_finite(measurement, MEASUREMENTS))
@@ -17,10 +18,10 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 
     /* The corrected estimate, and its cell. */
     for (int k = 0; k < MEASUREMENTS; k++)
-        surprise[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+        innovation[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
     for (int i = 0; i < STATES; i++) {
         const double *M = &GAIN_M[gain * STATES * MEASUREMENTS];
-        m[i] = state->estimate[i] + plus_row(0, M, i, surprise, MEASUREMENTS);
+        m[i] = state->estimate[i] + plus_row(0, M, i, innovation, MEASUREMENTS);
         gap[i] = REST_X[i] - m[i];
     }
     for (int i = 0; i < STATES; i++)

@@ -8,7 +8,7 @@ void ${name}_reset(${name}_state *state)
 int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
     ${name}_state next;
-    double gap[STATES], surprise[MEASUREMENTS], u[INPUTS];
+    double gap[STATES], innovation[MEASUREMENTS], u[INPUTS];
     if (!all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     next.memory = state->memory;
@@ -24,11 +24,11 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 
     /* The nominal model, and the observer. */
     for (int k = 0; k < MEASUREMENTS; k++)
-        surprise[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+        innovation[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
     for (int i = 0; i < STATES; i++) {
         next.nominal[i] = predicted(i, state->nominal, planned);
         next.estimate[i] =
-            predicted(i, state->estimate, u) + plus_row(0, GAIN_L, i, surprise, MEASUREMENTS);
+            predicted(i, state->estimate, u) + plus_row(0, GAIN_L, i, innovation, MEASUREMENTS);
     }
     if (!all_finite(u, INPUTS) || !all_finite(next.estimate, STATES))
         return ${NAME}_BAD_MEASUREMENT;

@@ -7,7 +7,7 @@ void ${name}_reset(${name}_state *state)
 
 int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
-    double surprise[MEASUREMENTS], gap[STATES], u[INPUTS], estimate[STATES];
+    double innovation[MEASUREMENTS], gap[STATES], u[INPUTS], estimate[STATES];
     const long node = state->node, gain = state->gain;
     if (!all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
@@ -18,16 +18,17 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 
     /* The interface: u = u_bar + K (x_bar - x_hat), with x_hat corrected by this measurement. */
     for (int k = 0; k < MEASUREMENTS; k++)
-        surprise[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+        innovation[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
     for (int i = 0; i < STATES; i++)
         gap[i] = RUN_X[node * STATES + i] -
-                 (state->estimate[i] + plus_row(0, M, i, surprise, MEASUREMENTS));
+                 (state->estimate[i] + plus_row(0, M, i, innovation, MEASUREMENTS));
     for (int j = 0; j < INPUTS; j++)
         u[j] = saturated(j, RUN_U[node * INPUTS + j] + plus_row(0, GAIN_K, j, gap, STATES));
 
     /* The observer. */
     for (int i = 0; i < STATES; i++)
-        estimate[i] = predicted(i, state->estimate, u) + plus_row(0, L, i, surprise, MEASUREMENTS);
+        estimate[i] =
+            predicted(i, state->estimate, u) + plus_row(0, L, i, innovation, MEASUREMENTS);
     if (!all_finite(u, INPUTS) || !all_finite(estimate, STATES))
         return ${NAME}_BAD_MEASUREMENT;
 

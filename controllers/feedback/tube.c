@@ -8,7 +8,7 @@ void ${name}_reset(${name}_state *state)
 int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
     ${name}_state next = *state;
-    double gap[STATES], surprise[MEASUREMENTS], u[INPUTS];
+    double gap[STATES], innovation[MEASUREMENTS], u[INPUTS];
     if (!all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     const double *planned = policy(state->nominal, &next.memory);
@@ -29,10 +29,10 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 
     /* The observer: x_hat' = f(x_hat, u) + L (y - C x_hat). */
     for (int k = 0; k < MEASUREMENTS; k++)
-        surprise[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+        innovation[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
     moved(state->estimate, u, next.estimate);
     for (int i = 0; i < STATES; i++)
-        next.estimate[i] += plus_row(0, GAIN_L, i, surprise, MEASUREMENTS);
+        next.estimate[i] += plus_row(0, GAIN_L, i, innovation, MEASUREMENTS);
     if (!all_finite(u, INPUTS) || !all_finite(next.estimate, STATES))
         return ${NAME}_BAD_MEASUREMENT;
 

@@ -13,19 +13,19 @@ TAIL_SAFETY = 1 + 1e-9
 
 
 def outside(
-    low: Numbers, high: Numbers, start: Numbers, end: Numbers, spread: Numbers, any_shape: bool
+    low: Numbers, high: Numbers, start: Numbers, end: Numbers, std: Numbers, any_shape: bool
 ) -> Array:
     """The probability that a variable with a mean in [low, high] is outside (start, end).
 
-    Its standard deviation is at most ``spread``; if that is 0, the result is 0 or 1. The
+    Its standard deviation is at most ``std``; if that is 0, the result is 0 or 1. The
     probability is greatest for the mean that is furthest off centre. The tails are Gaussian or,
     for ``any_shape``, the better of Cantelli's on each side and Markov's about the centre.
     """
     from scipy.special import ndtr
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        near = np.minimum(low - start, end - high) / spread
-        far = np.maximum(high - start, end - low) / spread
+        near = np.minimum(low - start, end - high) / std
+        far = np.maximum(high - start, end - low) / std
         if any_shape:
             cantelli = 1 / (1 + near**2) + 1 / (1 + far**2)
             markov = (4 + (far - near) ** 2) / (far + near) ** 2

@@ -67,10 +67,10 @@ def is_detectable(plant: LTISystem) -> bool:
 def _balanced(A: Array, B: Array) -> tuple[Array, Array, Array, Array]:
     """(A, B) in units where the inputs move each state by about 1, and those units."""
     reach, pushed = np.zeros(len(A)), abs(B)
-    spread = abs(A) / max(abs(np.linalg.eigvals(abs(A))).max(), 1)
+    coupling = abs(A) / max(abs(np.linalg.eigvals(abs(A))).max(), 1)
     for _ in range(len(A)):
         reach = np.where(reach > 0, reach, pushed.max(axis=1))
-        pushed = spread @ pushed
+        pushed = coupling @ pushed
     states = np.exp2(np.round(np.log2(np.where(reach > 0, reach, 1))))
     size = abs(B / states[:, None]).max(axis=0)
     inputs = np.exp2(-np.round(np.log2(np.where(size > 0, size, 1))))

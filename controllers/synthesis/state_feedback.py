@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers.automata.parity import ACCEPT, lifted
+from controllers.automata.parity import ACCEPT, from_zero
 from controllers.automata.specification import Abstraction, Specification
 from controllers.files.c_source import CSource, filled
 from controllers.files.portable import Portable, Sections, reads
@@ -298,7 +298,7 @@ def read_state_feedback(
             model = GridAbstraction(
                 model, states, inputs, disturbance=bounds[0], measurement_error=bounds[1]
             )
-    tables = saved["strategy"] | {"priority": lifted(saved["strategy"]["priority"])}
+    tables = saved["strategy"] | {"priority": from_zero(saved["strategy"]["priority"])}
     strategy = Strategy(**{name: frozen(table) for name, table in tables.items()})
     strategy.require_consistent(cells, len(inputs))
     regions = {name: restore(region) for name, region in saved["regions"]}

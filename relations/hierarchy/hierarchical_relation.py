@@ -176,16 +176,16 @@ class HierarchicalRelation(Immutable, SimulationRelation):
         return C * exact(Q) * C.transpose(), root_above(mismatch @ mismatch)
 
     def _precision(self, Q: Array) -> float:
-        spread, mismatch = self._output_parts(Q)
-        length = root_above(trace(spread)) if self.error.stochastic else longest_axis(spread)
+        shape, mismatch = self._output_parts(Q)
+        length = root_above(trace(shape)) if self.error.stochastic else longest_axis(shape)
         return sum_above(length, mismatch)
 
     def _meets_epsilon(self) -> bool:
-        spread, mismatch = self._output_parts(self.Q)
+        shape, mismatch = self._output_parts(self.Q)
         room = rational(self.epsilon) - rational(mismatch)
         if self.error.stochastic:
-            return room >= 0 and trace(spread) <= room**2
-        return is_within_ball(spread, room)
+            return room >= 0 and trace(shape) <= room**2
+        return is_within_ball(shape, room)
 
     @cached_property
     def _verdict(self) -> Verdict:

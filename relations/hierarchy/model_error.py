@@ -163,8 +163,8 @@ class ModelError(Immutable):
         lower = convert(np.r_[self.states.lower, self.inputs.lower])
         upper = convert(np.r_[self.states.upper, self.inputs.upper])
         centre = gains @ ((lower + upper) / 2) + convert(self.lift.s)
-        spread = abs(gains) @ ((upper - lower) / 2)
-        return centre - spread, centre + spread
+        radius = abs(gains) @ ((upper - lower) / 2)
+        return centre - radius, centre + radius
 
 
 def measures_its_state(plant: LTISystem) -> bool:

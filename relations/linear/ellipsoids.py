@@ -49,27 +49,27 @@ def moved(Q: fmpq_mat, A: fmpq_mat, weights: Array) -> fmpq_mat:
 
 def half_widths(Q: fmpq_mat, rows: Any) -> Array:
     """For each row c, a float that is at least sqrt(c Q c'), and so at least |c e|."""
-    spread = exact(rows) * Q * exact(rows.T)
-    return np.array([root_above(spread[k, k]) for k in range(len(rows))])
+    shape = exact(rows) * Q * exact(rows.T)
+    return np.array([root_above(shape[k, k]) for k in range(len(rows))])
 
 
-def longest_axis(spread: fmpq_mat) -> float:
-    """The least of a few floats r for which ``spread`` <= r^2 I."""
-    ceiling = root_above(trace(spread))
+def longest_axis(shape: fmpq_mat) -> float:
+    """The least of a few floats r for which ``shape`` <= r^2 I."""
+    ceiling = root_above(trace(shape))
     if not 0 < ceiling < np.inf:
         return ceiling
-    relative = rounded(spread / rational(ceiling) ** 2)
+    relative = rounded(shape / rational(ceiling) ** 2)
     guess = ceiling * np.sqrt(max(np.linalg.eigvalsh(relative)[-1], 0))
     for bound in guess * (1 + np.array([1e-14, 1e-11, 1e-8])):
-        if bound < ceiling and is_within_ball(spread, rational(bound)):
+        if bound < ceiling and is_within_ball(shape, rational(bound)):
             return float(bound)
     return ceiling
 
 
-def is_within_ball(spread: fmpq_mat, radius: Any) -> bool:
-    """Whether ``spread`` <= radius^2 I, for a fraction ``radius``."""
-    identity = exact(np.eye(spread.nrows()))
-    return radius >= 0 and positive_semidefinite(identity * radius**2 - spread)
+def is_within_ball(shape: fmpq_mat, radius: Any) -> bool:
+    """Whether ``shape`` <= radius^2 I, for a fraction ``radius``."""
+    identity = exact(np.eye(shape.nrows()))
+    return radius >= 0 and positive_semidefinite(identity * radius**2 - shape)
 
 
 def holds_error(Q: Array, error: RandomVector, size: Array | float) -> bool:

@@ -64,8 +64,10 @@ class ErrorSystem(Immutable):
     @property
     def stochastic(self) -> bool:
         """Whether the error is random, so that bounds speak of its root mean square."""
-        spread = isinstance(self.initial, Gaussian) and self.initial.covariance.any()
-        return bool(spread or self.plant.F.any() or (self.L is not None and self.plant.E.any()))
+        random_start = isinstance(self.initial, Gaussian) and self.initial.covariance.any()
+        return bool(
+            random_start or self.plant.F.any() or (self.L is not None and self.plant.E.any())
+        )
 
     def matrices_over(self, convert: Callable[[Array], Any]) -> ErrorMatrices:
         """The matrices, computed in whatever kind of array ``convert`` makes of the user's."""

@@ -68,7 +68,8 @@ class ErrorStart(NamedTuple):
     - a point of the box with this ``centre`` and ``radius``;
     - ``generators @ g``, for some g with entries from -1 to 1;
     - a random vector of mean zero and this ``covariance``;
-    - round-off, which moves the mean and the spread of ``v @ e(0)`` by at most ``|v| @ doubt``.
+    - round-off, which moves the mean and the standard deviation of ``v @ e(0)`` by at most
+      ``|v| @ doubt``.
     """
 
     centre: Array
@@ -80,14 +81,14 @@ class ErrorStart(NamedTuple):
 
 class Profile(NamedTuple):
     """Each view of the error is a number from ``low`` to ``high``, plus a variable of mean zero
-    whose standard deviation is from ``least_spread`` to ``spread``. Entry i holds from step
+    whose standard deviation is from ``least_std`` to ``std``. Entry i holds from step
     ``times[i]`` until the next entry's, and the last for ever. Columns are views."""
 
     times: Indices
     low: Array
     high: Array
-    spread: Array
-    least_spread: Array
+    std: Array
+    least_std: Array
 
     def entry(self, time: float) -> int:
         """The entry that covers a step."""
@@ -104,8 +105,8 @@ class Profile(NamedTuple):
             times=self.times[starts],
             low=np.minimum.reduceat(self.low, starts),
             high=np.maximum.reduceat(self.high, starts),
-            spread=np.maximum.reduceat(self.spread, starts),
-            least_spread=np.minimum.reduceat(self.least_spread, starts),
+            std=np.maximum.reduceat(self.std, starts),
+            least_std=np.minimum.reduceat(self.least_std, starts),
         )
 
 
@@ -122,7 +123,7 @@ class _Share(NamedTuple):
 class Moments:
     """The recursion for one stable error system.
 
-    With ``noise``, a box that w never leaves, nothing is random and all spreads are 0.
+    With ``noise``, a box that w never leaves, nothing is random and all standard deviations are 0.
     """
 
     def __init__(
@@ -205,7 +206,7 @@ class Moments:
         noise_sum = _RunningSum(np.zeros((len(_Share._fields), len(rows))))
         loss_sum = _RunningSum(unit * size @ self.ceiling)
         peak = np.zeros(len(rows))
-        batches: list[Array] = []  # each holds the mean, radius, spread and least spread
+        batches: list[Array] = []  # each holds the mean, radius, std and least_std
         lengths = []
         for powers in self._powers(rows):
             start = self._from_start(powers)
@@ -214,14 +215,14 @@ class Moments:
             lost = loss_sum.before_each(abs(powers) @ loss_in_a_step)
             lost = lost + abs(powers) @ self.start.doubt
             mean, radius = start.mean + noise.mean, start.radius + noise.radius + lost
-            spread = np.sqrt(start.variance + noise.variance) + lost
+            std = np.sqrt(start.variance + noise.variance) + lost
             least = np.sqrt(np.maximum(start.least_variance + noise.least_variance, 0)) - lost
-            batches.append(np.array([mean, radius, spread, least]))
+            batches.append(np.array([mean, radius, std, least]))
             if len(starts):
                 slack = lost + unit * abs(powers) @ abs(starts).max(axis=0)
                 longest = np.linalg.norm(powers @ starts.T, axis=1).max(axis=1)
                 lengths.append(longest + np.linalg.norm(slack, axis=1))
-            peak = np.maximum(peak, (abs(mean) + radius + spread).max(axis=0))
+            peak = np.maximum(peak, (abs(mean) + radius + std).max(axis=0))
             rest = abs(powers[-1]) @ self.ceiling
             if (rest <= self.faded * peak).all() or len(batches) * mean.size > _MAX_NUMBERS:
                 break
@@ -245,7 +246,7 @@ class Moments:
         profile, by_corners = self._run(view, abs(view), corners)
         mean = np.linalg.norm(np.maximum(-profile.low, profile.high), axis=1)
         mean[:-1] = np.minimum(mean, by_corners)[:-1]
-        return np.hypot(mean, np.linalg.norm(profile.spread, axis=1)) * SAFE + UNDERFLOW
+        return np.hypot(mean, np.linalg.norm(profile.std, axis=1)) * SAFE + UNDERFLOW
 
 
 def require_room(size: int) -> None:
@@ -255,15 +256,15 @@ def require_room(size: int) -> None:
 
 
 def rounded_outward(
-    mean: Array, radius: Array, spread: Array, least_spread: Array, *, certain: bool
+    mean: Array, radius: Array, std: Array, least_std: Array, *, certain: bool
 ) -> Profile:
     """The profile with one entry for each step, widened by the round-off of its last sums."""
     radius = radius * SAFE + 2.0**-50 * abs(mean)
     if certain:
-        spread = least_spread = np.zeros_like(spread)
+        std = least_std = np.zeros_like(std)
     else:
-        spread, least_spread = spread * SAFE + UNDERFLOW, np.maximum(least_spread, 0) / SAFE
-    return Profile(np.arange(len(mean)), mean - radius, mean + radius, spread, least_spread)
+        std, least_std = std * SAFE + UNDERFLOW, np.maximum(least_std, 0) / SAFE
+    return Profile(np.arange(len(mean)), mean - radius, mean + radius, std, least_std)
 
 
 class _RunningSum:

@@ -19,7 +19,7 @@ to its promise. ``added_to_certificate`` does so for a certificate Q.
 The bound holds for sizes in any norm: the greatest value, the RMS, or the 64th moment's root. That
 last is under 8 standard deviations for a Gaussian, and by Markov's inequality is exceeded fourfold
 with a probability under 2^-128. So where a promise rests on normal tails, random signals count at
-``SPREADS`` standard deviations, and rounding its probability down covers the rest.
+``SIGMAS`` standard deviations, and rounding its probability down covers the rest.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ from transys.support.values import at_most
 from .error_system import ErrorSystem, lyapunov, natural_scale, rounding_unit
 from .moments import SAFE, UNDERFLOW, Slip
 
-SPREADS = 32.0
+SIGMAS = 32.0
 TOLERATED = 0.01  # of a margin that was left with no thought of round-off
 
 DOUBLES = "the controller computes in IEEE doubles, whose round-off is counted"
@@ -83,10 +83,10 @@ def last_places(plant: Any, more_terms: int = 0) -> float:
     return 2.0**-52 * (terms + 4)
 
 
-def noise_sizes(plant: LTISystem, noise: Box | None, spreads: float = 1.0) -> Array:
+def noise_sizes(plant: LTISystem, noise: Box | None, sigmas: float = 1.0) -> Array:
     """Of (w1, w2): that of their box, or so many standard deviations."""
     width = plant.F.shape[1] + plant.E.shape[1]
-    return np.full(width, spreads) if noise is None else noise.magnitude
+    return np.full(width, sigmas) if noise is None else noise.magnitude
 
 
 def one_step(
@@ -118,14 +118,14 @@ def slips(
     plant: LTISystem,
     gains: tuple[Array, Array, Array],
     sizes: tuple[Array, Array, Array],
-    spreads: float = 1.0,
+    sigmas: float = 1.0,
     more_terms: int = 0,
 ) -> tuple[Slip, Slip]:
     """The push on e = (x_hat - x_bar, x - x_hat) in a step, and what u is off by in that step.
 
     ``gains`` is K, M and L, and ``sizes`` bounds x_bar, u_bar and (w1, w2) at all steps. The
     nominal state may be stepped in floating point too, which loses no more than the estimate does.
-    The error counts at ``spreads`` times the size that it will be given.
+    The error counts at ``sigmas`` times the size that it will be given.
     """
     n, one = plant.state_dimension, np.eye(1, 1 + 2 * plant.state_dimension)
     nominal, planned, noise = (size[:, None] * one for size in sizes)
@@ -137,7 +137,7 @@ def slips(
     push = np.vstack(
         [abs(plant.B) @ on_input + on_estimate + added.estimate, on_estimate + added.state]
     )
-    return Slip(push[:, 0], spreads * push[:, 1:]), Slip(on_input[:, 0], spreads * on_input[:, 1:])
+    return Slip(push[:, 0], sigmas * push[:, 1:]), Slip(on_input[:, 0], sigmas * on_input[:, 1:])
 
 
 def added_to_certificate(

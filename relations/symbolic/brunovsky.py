@@ -195,13 +195,13 @@ class BrunovskyBisimulation(Immutable, SimulationRelation):
             },
         )
 
-    def _lifted(self, x: Any) -> Any:
+    def _homogeneous(self, x: Any) -> Any:
         return rational(np.append(vector("state", x, self.plant.state_dimension), 1))
 
     def quantise(self, x: Any) -> tuple[tuple[int, ...], ...]:
         """The finite state of a state of the plant."""
         return tuple(
-            tuple(bisect.bisect_right(cuts, value) for value in register @ self._lifted(x))
+            tuple(bisect.bisect_right(cuts, value) for value in register @ self._homogeneous(x))
             for register, cuts in zip(self._registers, self._cuts, strict=True)
         )
 
@@ -220,11 +220,11 @@ class BrunovskyBisimulation(Immutable, SimulationRelation):
         """
         ends = np.array([register[-1] for register in self._registers])
         goal = np.array([self._inside(r, interval) for r, interval in enumerate(action)])
-        drift = ends @ self._advance @ self._lifted(x)
+        unforced = ends @ self._advance @ self._homogeneous(x)
         drive = ends[:, :-1] @ rational(self.plant.B)
-        u = _solved(drive, goal - drift)
+        u = _solved(drive, goal - unforced)
         if np.isfinite(u).all():
-            fed = map(bisect.bisect_right, self._cuts, drift + drive @ rational(u))
+            fed = map(bisect.bisect_right, self._cuts, unforced + drive @ rational(u))
             if list(fed) == list(action):
                 return u
         raise OutOfDomain(

@@ -15,9 +15,9 @@ from transys.support.values import Immutable
 class EstimateRelation(Immutable, SimulationRelation):
     """Relates (step, cell) to the estimates at that step which lie in the cell.
 
-    Both systems take the same jump, and under each the cell can do whatever the estimate can. So a
-    controller's probability on the cells is a lower bound for the estimate. ``epsilon`` bounds the
-    distance from H m to the cell's output; off the grid nothing is claimed.
+    Both systems take the same correction, and under each the cell can do whatever the estimate can.
+    So a controller's probability on the cells is a lower bound for the estimate. ``epsilon`` bounds
+    the distance from H m to the cell's output; off the grid nothing is claimed.
     """
 
     alternating = True
@@ -50,5 +50,5 @@ class _InputLookup(Interface):
         self.inputs = abstraction.inputs
 
     def __call__(self, action: Any, abstract_state: Any, concrete_state: Any) -> Any:
-        number, jump = action
-        return self.inputs[number], jump
+        number, correction = action
+        return self.inputs[number], correction

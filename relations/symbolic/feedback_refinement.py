@@ -119,16 +119,16 @@ class FeedbackRefinement(Immutable, SimulationRelation):
             abstraction.measurement_error,
             abstraction.arena.forward,
         )
-        matrices, shifts, spread, scale = maps
+        matrices, shifts, disturbance, scale = maps
         wide, gains = grid.width > 0, abs(matrices)
         image = matrices @ grid.lower + shifts - grid.lower
-        reach = gains @ (grid.width / 2 + 2 * grid.slack + error) + spread + error
+        reach = gains @ (grid.width / 2 + 2 * grid.slack + error) + disturbance + error
         size = gains @ grid.magnitude + scale + grid.magnitude + reach
         round_off = 8 * (grid.dimension + 8) * _UNIT * size
         enabled = np.isfinite(boxes.shifts).all(axis=1)
         bad = np.zeros(image.shape, bool)
         bad[:, ~wide] = (
-            (gains @ (grid.width + error) + spread + error > 0) | (abs(image) > grid.slack)
+            (gains @ (grid.width + error) + disturbance + error > 0) | (abs(image) > grid.slack)
         )[:, ~wide]
         if wide.any():
             step, last = grid.step[wide], np.array(grid.shape)[wide] - 1

@@ -47,7 +47,7 @@ class Enclosure(NamedTuple):
 
     @property
     def doubt(self) -> Array:
-        """Round-off moves the mean and the spread of ``v @ e`` by at most ``|v| @ doubt``."""
+        """Round-off moves the mean and standard deviation of ``v @ e`` by up to ``|v| @ doubt``."""
         return np.sqrt((self.time + 1) * np.diag(self.S)) * SAFE
 
     @property
@@ -78,12 +78,12 @@ class Enclosure(NamedTuple):
         )
 
     def seen(self, view: View, unit: float) -> Array:
-        """The radius of a view about 0, and the most and the least that its spread can be."""
+        """The radius of a view about 0, and its greatest and least standard deviation."""
         lost = abs(view.rows) @ self.doubt + unit * view.size @ abs(self.J).sum(axis=1)
         radius = abs(view.rows @ self.J).sum(axis=1) + lost
-        spread = np.sqrt(abs(((view.rows @ self.covariance) * view.rows).sum(axis=1)))
+        std = np.sqrt(abs(((view.rows @ self.covariance) * view.rows).sum(axis=1)))
         lost = lost + np.sqrt(_LOSSES_IN_A_COVARIANCE * unit) * view.size @ self.scale
-        return np.array([radius, spread + lost, spread - lost])
+        return np.array([radius, std + lost, std - lost])
 
     def as_start(self) -> ErrorStart:
         """The start of the recursion for constant matrices."""

@@ -10,9 +10,9 @@ obeys e' = A(t) e + G w + (residual(t), 0, 0), where w is this step's w1 and the
     z - z_bar = [H, H, 0] e            u - u_bar = -K [I, MC, M] e
 
 The residual is by how much the stored run misses the dynamics. The error is split in two. Its
-*drift* is a computed sequence that answers to the start's centre, the noise's centre and the
+*mean path* is a computed sequence that answers to the start's centre, the noise's centre and the
 residuals, and ends in a loop. The *rest* has mean zero, but for a box of starts, bounded noise, and
-the small *defect* by which the drift itself misses the recursion. ``Enclosure`` bounds the rest
+the small *defect* by which the mean path itself misses the recursion. ``Enclosure`` bounds the rest
 while the gains vary, and ``Moments`` from then on.
 
 The running controller's round-off is one more push on the rest, and on u; see ``round_off``.
@@ -38,7 +38,7 @@ from relations.linear.moments import (
     require_room,
     rounded_outward,
 )
-from relations.linear.round_off import SPREADS, noise_sizes, slips
+from relations.linear.round_off import SIGMAS, noise_sizes, slips
 from transys import Box, CertificationError
 from transys.observers.filtered import FilteredPlant
 from transys.support.validation import Array, matrix
@@ -48,19 +48,29 @@ from .enclosure import Enclosure, View
 from .nominal_run import NominalRun, position
 
 _SHORT_WORK, _MAX_WORK = 1e9, 2e11  # multiplications in stepping an enclosure through all steps
-_MAX_DRIFT_NUMBERS = 20_000_000
+_MAX_PATH_NUMBERS = 20_000_000
 _FADED = 1e-6  # the share of its peak by which the bound for all late steps may be loose
-_CLOSED = 1e-11  # the drift's loop closes when it misses by this share of the drift's peak
+_CLOSED = 1e-11  # the mean path's loop closes when it misses by this share of the mean path's peak
 
 
 class Band(NamedTuple):
     """By step and column: a number from ``low`` to ``high``, plus a variable of mean zero whose
-    standard deviation is from ``least_spread`` to ``spread``."""
+    standard deviation is from ``least_std`` to ``std``."""
 
     low: Array
     high: Array
-    spread: Array
-    least_spread: Array
+    std: Array
+    least_std: Array
+
+    @property
+    def spread(self) -> Array:
+        """Another public name for ``std``."""
+        return self.std
+
+    @property
+    def least_spread(self) -> Array:
+        """Another public name for ``least_std``."""
+        return self.least_std
 
 
 class Deviation(NamedTuple):
@@ -140,16 +150,16 @@ class TrackingError(Immutable):
                 f"{_MAX_WORK:.0e}"
             )
         with np.errstate(over="ignore", invalid="ignore"):
-            drift, defect, _ = self.drift(run, steps)
-            push, on_input = self._slips(run, drift, defect)
+            mean_path, defect, _ = self.mean_path(run, steps)
+            push, on_input = self._slips(run, mean_path, defect)
             early, _, size = self._early(weights, push, steps)
-        if not (np.isfinite(early).all() and np.isfinite(drift).all()):
+        if not (np.isfinite(early).all() and np.isfinite(mean_path).all()):
             raise CertificationError(f"{self.instability}, and the error overflows")
-        return self._joined(weights, drift, early, on_input.at(size), None)
+        return self._joined(weights, mean_path, early, on_input.at(size), None)
 
     def _all_steps(self, run: NominalRun, weights: Array) -> Deviation:
-        drift, defect, loop = self.drift(run)
-        push, on_input = self._slips(run, drift, defect)
+        mean_path, defect, loop = self.mean_path(run)
+        push, on_input = self._slips(run, mean_path, defect)
         early, enclosure, size = self._early(weights, push, self.filtered.steady_from)
         noise = None if self.noise is None else Box(-self.noise.radius, self.noise.radius)
         moments = Moments(self._step(enclosure.time, push), enclosure.as_start(), noise, _FADED)
@@ -158,29 +168,32 @@ class TrackingError(Immutable):
         # The last entry of the rest holds for ever, so both parts repeat from the later start.
         joint_loop = max(loop, rest.shape[1] - 1)
         steps = np.arange(joint_loop + run.period)
-        drift = drift[position(steps, len(drift), loop)]
+        mean_path = mean_path[position(steps, len(mean_path), loop)]
         rest = rest[:, np.minimum(steps, rest.shape[1] - 1)]
         size = np.maximum(size, moments.ceiling)
-        return self._joined(weights, drift, rest, on_input.at(size), joint_loop)
+        return self._joined(weights, mean_path, rest, on_input.at(size), joint_loop)
 
-    def _slips(self, run: NominalRun, drift: Array, defect: Array) -> tuple[Slip, Slip]:
+    def _slips(self, run: NominalRun, mean_path: Array, defect: Array) -> tuple[Slip, Slip]:
         """By the size of the rest: all that pushes it but the noise, and the round-off of u."""
         n, filtered = self.plant.state_dimension, self.filtered
         push = Slip(defect.copy(), np.zeros((self.size, self.size)))
         on_input = Slip(np.zeros(len(self.K)), np.zeros((len(self.K), self.size)))
         if not self.exact:
             gains = self.K, abs(filtered.M).max(axis=0), abs(filtered.L).max(axis=0)
-            spreads = 1.0 if self.certain else SPREADS
-            noise = noise_sizes(self.plant, self.noise, spreads)
+            sigmas = 1.0 if self.certain else SIGMAS
+            noise = noise_sizes(self.plant, self.noise, sigmas)
             sizes = abs(run.x).max(axis=0), abs(run.u).max(axis=0), noise
-            found, peak = slips(self.plant, gains, sizes, spreads), abs(drift).max(axis=0)[: 2 * n]
+            found, peak = (
+                slips(self.plant, gains, sizes, sigmas),
+                abs(mean_path).max(axis=0)[: 2 * n],
+            )
             for whole, part in zip((push, on_input), found, strict=True):
-                whole.fixed[: len(part.fixed)] += part.at(peak / spreads)
+                whole.fixed[: len(part.fixed)] += part.at(peak / sigmas)
                 whole.share[: len(part.fixed), : 2 * n] = part.share
         return push, on_input
 
-    def drift(self, run: NominalRun, steps: int | None = None) -> tuple[Array, Array, int]:
-        """The drift at each step, a bound on its defect at every step, and where its loop starts.
+    def mean_path(self, run: NominalRun, steps: int | None = None) -> tuple[Array, Array, int]:
+        """The mean path by step, a bound on its defect at every step, and where its loop starts.
 
         With ``steps`` it has that many steps, and no loop.
         """
@@ -192,7 +205,7 @@ class TrackingError(Immutable):
         values, size_A = [np.concatenate(start)], self.matrices(0)[0].size
         peak, gap, loop = abs(values[0]), np.zeros(self.size), 0
         earliest = max(run.loop, self.filtered.steady_from)
-        latest = max(earliest, min(MAX_STEPS, _MAX_DRIFT_NUMBERS // self.size))
+        latest = max(earliest, min(MAX_STEPS, _MAX_PATH_NUMBERS // self.size))
         negligible = np.concatenate([round_off, round_off, abs(plant.C) @ round_off])
         nodes = run.node(np.arange(steps or latest + 2 * run.period)).tolist()
         for time, node in enumerate(nodes):
@@ -214,6 +227,8 @@ class TrackingError(Immutable):
         if self.noise is not None:
             defect += self.unit * abs(self.G) @ (abs(centre) + self.noise.radius)
         return np.array(values[:steps]), defect, loop
+
+    drift = mean_path  # another public name
 
     def _step(self, time: int, push: Slip) -> ErrorStep:
         A = self.matrices(time)[0]
@@ -247,8 +262,8 @@ class TrackingError(Immutable):
         return Enclosure.initial(J, covariance, defect, self.unit)
 
     def _early(self, weights: Array, push: Slip, steps: int) -> tuple[Array, Enclosure, Array]:
-        """The radius and the spreads of the rest at the first steps, its enclosure after them, and
-        the greatest size of each of its coordinates."""
+        """The radius and the standard deviations of the rest at the first steps, its enclosure
+        after them, and the greatest size of each of its coordinates."""
         enclosure, size = self.initial_enclosure(push.fixed), np.zeros(self.size)
         radius = None if self.noise is None else self.noise.radius
         seen = np.empty((3, steps, 2 * len(weights) + len(self.K)))
@@ -260,19 +275,19 @@ class TrackingError(Immutable):
         return seen, enclosure, size
 
     def _joined(
-        self, weights: Array, drift: Array, rest: Array, on_input: Array, loop: int | None
+        self, weights: Array, mean_path: Array, rest: Array, on_input: Array, loop: int | None
     ) -> Deviation:
-        """The sum of the drift, the rest, and the round-off ``on_input``."""
+        """The sum of the mean path, the rest, and the round-off ``on_input``."""
         columns = len(weights) + len(self.K)
-        mean, size = np.empty((2, len(drift), columns))
-        for time in range(min(self.filtered.steady_from + 1, len(drift))):
+        mean, size = np.empty((2, len(mean_path), columns))
+        for time in range(min(self.filtered.steady_from + 1, len(mean_path))):
             at = slice(time, None if time == self.filtered.steady_from else time + 1)
             views = self._views(time, weights)
-            mean[at] = drift[at] @ views.rows[:columns].T
-            size[at] = abs(drift[at]) @ views.size[:columns].T
+            mean[at] = mean_path[at] @ views.rows[:columns].T
+            size[at] = abs(mean_path[at]) @ views.size[:columns].T
         lost = np.r_[np.zeros(len(weights)), on_input]
-        radius, spread, least = rest[:, :, :columns] + np.outer([1, 1, -1], lost)[:, None]
-        both = rounded_outward(mean, radius + self.unit * size, spread, least, certain=self.certain)
+        radius, std, least = rest[:, :, :columns] + np.outer([1, 1, -1], lost)[:, None]
+        both = rounded_outward(mean, radius + self.unit * size, std, least, certain=self.certain)
         z, fresh = self._output_view(weights), abs(self.G)
         noise = np.linalg.norm(abs(z.rows @ self.G) + self.unit * z.size @ fresh, axis=1)
         return Deviation(
@@ -296,4 +311,4 @@ def _blocks(
 
 
 def _about_zero(profile: Profile) -> Array:
-    return np.array([np.maximum(-profile.low, profile.high), profile.spread, profile.least_spread])
+    return np.array([np.maximum(-profile.low, profile.high), profile.std, profile.least_std])

@@ -56,7 +56,7 @@ class _Filter(Observer):
 class TrackingRelation(Immutable, SimulationRelation):
     """Relates the node of step t to the plant's states at that step whose error e has ::
 
-        E (e - drift(t)) (e - drift(t))' <= Q(t),      Q(t + 1) = A(t) Q(t) A(t)' + G G'
+        E (e - mean_path(t)) (e - mean_path(t))' <= Q(t),      Q(t + 1) = A(t) Q(t) A(t)' + G G'
 
     where Q(0) covers every start. These are the paper's LMIs, met with equality by a Q that varies,
     so no solver is needed. ``abstract`` is the ``run`` as a ``FiniteSystem``, and ``concrete`` the
@@ -105,7 +105,7 @@ class TrackingRelation(Immutable, SimulationRelation):
         )
 
     def _lengths(self, error: TrackingError) -> tuple[Array, Array]:
-        """The length of the mean and of the spread of z - z_bar, by step; the last for ever."""
+        """Norms of the mean and standard deviation of z - z_bar, by step; the last for ever."""
         outputs = np.eye(len(self.plant.H))
         try:
             found = error.deviation(self.run, outputs)
@@ -113,20 +113,18 @@ class TrackingRelation(Immutable, SimulationRelation):
             found = error.deviation(self.run, outputs, self.run.length)
         band = found.outputs
         mean = np.linalg.norm(np.maximum(-band.low, band.high), axis=1)
-        spread = np.linalg.norm(band.spread, axis=1)
+        std = np.linalg.norm(band.std, axis=1)
         if found.loop is None:
-            return np.append(mean, np.inf), np.append(spread, np.inf)
+            return np.append(mean, np.inf), np.append(std, np.inf)
         loop = found.loop
-        return np.append(mean[:loop], mean[loop:].max()), np.append(
-            spread[:loop], spread[loop:].max()
-        )
+        return np.append(mean[:loop], mean[loop:].max()), np.append(std[:loop], std[loop:].max())
 
     def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
         """Whether the error's moment is within Q(t), up to round-off."""
         state, covering = self.concrete.state_of(concrete_state), self._covering
         if abstract_state != self.run.node(state.step):
             return False
-        drift, defect, _ = covering.drift(self.run, state.step + 1)
+        mean_path, defect, _ = covering.mean_path(self.run, state.step + 1)
         Q = covering.initial_enclosure(defect).covariance
         for time in range(state.step):
             A = covering.matrices(time)[0].rows
@@ -134,8 +132,8 @@ class TrackingRelation(Immutable, SimulationRelation):
         x_bar, x, n = self.run.x[abstract_state], RandomVector.of(state.x), len(self.plant.A)
         first, second, third = np.split(np.eye(covering.size), [n, 2 * n])
         error = (x - state.estimate) @ second + (state.y - x @ self.plant.C.T) @ third
-        error = error + (state.estimate - x_bar) @ first - drift[-1]
-        size = max(abs(x_bar).max(), abs(x.mean).max(), abs(drift).max())
+        error = error + (state.estimate - x_bar) @ first - mean_path[-1]
+        size = max(abs(x_bar).max(), abs(x.mean).max(), abs(mean_path).max())
         return holds_error(Q, error, size)
 
     def partners(self, abstract_state: Any) -> list[Any]:

@@ -76,7 +76,7 @@ class TubeRelation(Immutable, SimulationRelation):
                 self.plant.noise,
                 setting.limits,
             ),
-            longest_axis(self._spread()) if epsilon is None else epsilon,
+            longest_axis(self._output_shape()) if epsilon is None else epsilon,
             SensorBasedInterface(self.K),
         )
 
@@ -85,7 +85,7 @@ class TubeRelation(Immutable, SimulationRelation):
         following = self.observer.next_estimate(estimate, u, x @ self.plant.C.T + v)
         return np.hstack([following, self.plant.under_noise(x, u, w)])
 
-    def _spread(self) -> Any:
+    def _output_shape(self) -> Any:
         rows = exact(self.error.rows().tube)
         return rows * exact(self.Q) * rows.transpose()
 
@@ -132,8 +132,8 @@ class TubeRelation(Immutable, SimulationRelation):
         return Verdict.proof("", TRACED, "the plant starts as given")
 
     def _check_output(self) -> Verdict:
-        if not is_within_ball(self._spread(), rational(self.epsilon)):
-            return imprecise(longest_axis(self._spread()), self.epsilon)
+        if not is_within_ball(self._output_shape(), rational(self.epsilon)):
+            return imprecise(longest_axis(self._output_shape()), self.epsilon)
         return Verdict.proof("", DOUBLES)
 
     def _check_step(self) -> Verdict:

@@ -96,10 +96,8 @@ def test_the_promises_hold_in_closed_form():
     nominal = simulate(result.controller, steps).nominal_x[:, 0]
     planned = np.diff(nominal) * 10 + nominal[:-1]
     moments = list(error_moments(ROOM, relation.K, relation.L, [17], 0.04, [16.9], steps - 1))
-    mean, spread = np.array([[m, np.sqrt(np.diag(P)) + 1e-12] for m, P in moments]).transpose(
-        1, 2, 0
-    )
-    z, u = norm(nominal[:-1] + mean[0], spread[0]), norm(planned + mean[1], spread[1])
+    mean, std = np.array([[m, np.sqrt(np.diag(P)) + 1e-12] for m, P in moments]).transpose(1, 2, 0)
+    z, u = norm(nominal[:-1] + mean[0], std[0]), norm(planned + mean[1], std[1])
     failing = (z.cdf(20.5) + z.sf(21))[promise.settling_time :]
     assert 1 - failing.max() >= promise.probability >= 0.99
     assert (u.cdf(30) - u.cdf(10)).min() >= promise.input_probability >= 0.99
@@ -112,10 +110,10 @@ def test_the_promises_hold_in_closed_form():
 
 def test_the_distribution_free_tail_covers_every_two_point_law(rng):
     p, mean = rng.uniform(0.001, 0.999, 2000), rng.uniform(-0.2, 0.3, 2000)
-    start, end, spread = -rng.uniform(0.3, 3), rng.uniform(0.4, 3), rng.uniform(0.05, 0.5)
-    values = mean + spread * np.array([np.sqrt((1 - p) / p), -np.sqrt(p / (1 - p))])
+    start, end, std = -rng.uniform(0.3, 3), rng.uniform(0.4, 3), rng.uniform(0.05, 0.5)
+    values = mean + std * np.array([np.sqrt((1 - p) / p), -np.sqrt(p / (1 - p))])
     risk = (np.array([p, 1 - p]) * ((values < start) | (values > end))).sum(axis=0)
-    assert risk.max() <= outside(-0.2, 0.3, start, end, spread, True)
+    assert risk.max() <= outside(-0.2, 0.3, start, end, std, True)
     assert outside(0, 0, -3, 3, 1, True) == pytest.approx(1 / 9)
 
 

@@ -72,5 +72,5 @@ def test_the_observed_plant_moves_as_the_plant_and_the_observer_do(rng):
 def test_the_observer_starts_at_its_estimate():
     boxed = ObservedPlant(LTISystem(1, 1, initial=Box(0, 1)), 1, 7)
     assert boxed.initial == Box([7, 0], [7, 1])
-    spread = ObservedPlant(LTISystem(1, 1, initial=Gaussian(2, 3)), 1, 7)
-    assert spread.initial == Gaussian([7, 2], [[0, 0], [0, 3]])
+    random = ObservedPlant(LTISystem(1, 1, initial=Gaussian(2, 3)), 1, 7)
+    assert random.initial == Gaussian([7, 2], [[0, 0], [0, 3]])

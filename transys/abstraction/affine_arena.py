@@ -23,9 +23,9 @@ def flat_axes_held(maps: AffineMaps, grid: Grid, error: Array) -> Mask:
     """For each action and each axis, false if the axis has no width and the state leaves it."""
     flat, gains = grid.width == 0, abs(maps.matrices)
     exact = gains @ (grid.width + error) + maps.spread + error == 0
-    drift = abs(maps.matrices @ grid.lower + maps.shifts - grid.lower)
+    moved = abs(maps.matrices @ grid.lower + maps.shifts - grid.lower)
     fades = gains @ grid.slack <= 0.999 * grid.slack
-    return ~flat | (exact & (drift <= fades * EDGE_TOLERANCE * grid.magnitude))
+    return ~flat | (exact & (moved <= fades * EDGE_TOLERANCE * grid.magnitude))
 
 
 def affine_arena(maps: AffineMaps, grid: Grid, error: Array) -> BoxArena:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from transys.continuous import box_method, spread_over
+from transys.continuous import box_method, radius_flow
 from transys.geometry.grid import Grid
 from transys.nonlinear import NonlinearSystem, SampledODE
 from transys.support.validation import Array, Indices, axes, integer, square
@@ -60,7 +60,7 @@ class AssumedBoxes:
                 flow, push = (
                     (abs(bound), np.eye(len(radius)))
                     if self.duration is None
-                    else spread_over(bound, self.duration)
+                    else radius_flow(bound, self.duration)
                 )
                 self.added[number] = push @ disturbance + (
                     flow @ radius if self.growth is None else 0

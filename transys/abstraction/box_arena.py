@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from transys.compiled.threads import spread
+from transys.compiled.threads import in_parallel
 from transys.support.validation import Indices, Mask
 
 from .arena import Arena
@@ -48,13 +48,13 @@ class BoxArena(Arena):
         boxes, shape, tree = self.forward, self.shape, self._tree
         if tree is not None:
             sums = summed_area(target, shape)
-            spread(
+            in_parallel(
                 lambda part: tree_fit(boxes, shape, *tree, sums, cells[part], chosen[part]),
                 cells.size,
                 cost=10 * math.log2(boxes.actions),
             )
         else:
-            spread(
+            in_parallel(
                 lambda part: first_fit(boxes, shape, target, cells[part], chosen[part]),
                 cells.size,
                 cost=boxes.actions / 2 + 5,

@@ -1,6 +1,6 @@
 """Run a kernel on several threads.
 
-Kernels release the GIL and are spread from Python, not by ``prange``: that compiles several times
+Kernels release the GIL and are run from Python, not by ``prange``: that compiles several times
 faster, survives ``fork`` and concurrent callers, and lets Ctrl-C through between chunks.
 """
 
@@ -29,7 +29,7 @@ def _pool() -> futures.Executor:
 around_forks(after_in_child=_pool.cache_clear)  # a child inherits none of the pool's threads
 
 
-def spread(work: Callable[[slice], object], count: int, cost: float) -> None:
+def in_parallel(work: Callable[[slice], object], count: int, cost: float) -> None:
     """Call ``work`` on slices that cover ``range(count)``; one item takes ``cost`` steps."""
     if count * cost < _WORTH_A_THREAD:
         work(slice(0, count))
@@ -69,5 +69,5 @@ def mapped(work: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> Iterat
         def replace(part: slice, wave: list[Any] = wave) -> None:
             wave[part] = [work(*task) for task in wave[part]]
 
-        spread(replace, len(wave), cost=2 * _LONGEST_CHUNK)
+        in_parallel(replace, len(wave), cost=2 * _LONGEST_CHUNK)
         yield from wave

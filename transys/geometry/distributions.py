@@ -39,10 +39,10 @@ class Gaussian(Value):
 
     def factor(self) -> Array:
         """A matrix S with ``S @ S.T`` equal to the covariance."""
-        spread = np.sqrt(np.abs(np.diag(self.covariance)))
-        unit = np.where(spread > 0, spread, 1)
+        std = np.sqrt(np.abs(np.diag(self.covariance)))
+        unit = np.where(std > 0, std, 1)
         spectrum, directions = np.linalg.eigh(self.covariance / np.outer(unit, unit))
-        return spread[:, None] * directions * np.sqrt(np.maximum(spectrum, 0))
+        return std[:, None] * directions * np.sqrt(np.maximum(spectrum, 0))
 
     def __repr__(self) -> str:
         return f"Gaussian({listing(self.mean)}, {listing(self.covariance)})"
@@ -124,8 +124,8 @@ class RandomVector(Immutable):
         variances, squares = np.maximum(variances, 0), (self.mean @ directions / scale) ** 2
 
         def integrand(root: float) -> float:
-            spread = 2 * root**2 * variances
-            exponent = np.sum(np.log1p(spread) / 2 + root**2 * squares / (1 + spread))
+            ratios = 2 * root**2 * variances
+            exponent = np.sum(np.log1p(ratios) / 2 + root**2 * squares / (1 + ratios))
             return -math.expm1(-exponent) / root**2
 
         return scale * float(quad(integrand, 0, np.inf)[0]) / math.sqrt(math.pi)

@@ -58,14 +58,14 @@ class FilteredPlant(Immutable, TransitionSystem):
 
     def corrected(self, state: FilterState) -> Any:
         """The estimate of x that uses y. Vectors may have one run in each row."""
-        return state.estimate + self._surprise(state) @ self.gains(state.step)[0].T
+        return state.estimate + self._innovation(state) @ self.gains(state.step)[0].T
 
     def next_estimate(self, state: FilterState, u: Any) -> Any:
         """One step of the observer alone."""
-        correction = self._surprise(state) @ self.gains(state.step)[1].T
+        correction = self._innovation(state) @ self.gains(state.step)[1].T
         return self.plant.next_state(state.estimate, u) + correction
 
-    def _surprise(self, state: FilterState) -> Any:
+    def _innovation(self, state: FilterState) -> Any:
         return state.y - state.estimate @ self.plant.C.T
 
     def state_of(self, value: Any) -> FilterState:

@@ -2,11 +2,11 @@
 
 Under Gaussian noise, and whatever the inputs, the corrected estimate m moves by ::
 
-    m' = A m + B u + offset + jump
+    m' = A m + B u + offset + correction
 
-where the jumps are independent Gaussians; and x - m is Gaussian, and independent of all
+where the corrections are independent Gaussians; and x - m is Gaussian, and independent of all
 measurements so far. A start that is only known to lie in a box adds two bounded terms, which fade:
-a *drift* to each jump, and a *bias* to x - m.
+a *drift* to each correction, and a *bias* to x - m.
 
 The covariances are worked out to 60 digits, so that as floats they are good to their last one.
 
@@ -45,8 +45,9 @@ class KalmanStep(NamedTuple):
     """One step of the filter. ``M`` is its gain, ``before`` and ``after`` the covariances of the
     error around the correction.
 
-    In the coordinates ``shear @ m`` the jump's entries are independent, with these ``spreads``.
-    ``drift`` and ``bias`` are matrices: each term is that times a vector with entries from -1 to 1.
+    In the coordinates ``shear @ m`` the correction's entries are independent, and ``spreads`` holds
+    their standard deviations. ``drift`` and ``bias`` are matrices: each term is that times a vector
+    with entries from -1 to 1.
     """
 
     M: Array
@@ -62,9 +63,9 @@ class KalmanStep(NamedTuple):
 class KalmanEstimate(Immutable, TransitionSystem):
     """The estimate at the steps ``0..horizon``, from the prediction ``estimate`` of x(0).
 
-    A state is (step, m). An action is (u, nu), where nu is the coming jump in units of its spreads:
-    standard normal in fact, and given here so that two systems can share it. The output is H m.
-    ``unit`` holds a size for each state, in which no shear is steeper than 1. With
+    A state is (step, m). An action is (u, nu), where nu is the coming correction in standard
+    deviations: standard normal in fact, and given here so that two systems can share it. The output
+    is H m. ``unit`` holds a size for each state, in which no shear is steeper than 1. With
     ``every_digit`` the filter uses all that a sensor adds, however large a gain that takes.
     """
 
@@ -137,12 +138,14 @@ class KalmanEstimate(Immutable, TransitionSystem):
         unexplained, steps = np.diag(miss), []  # the start's share in the prediction's error
         for _ in range(self.horizon + 1):
             gain = exact_gain if measured_exactly else _gain(C, before, E, self.every_digit)
-            jump = gain @ C @ before
-            after, M = before - jump, gain.astype(float)
+            explained = gain @ C @ before
+            after, M = before - explained, gain.astype(float)
             drift = M @ plant.C @ unexplained
             bias = np.zeros((n, n)) if measured_exactly else unexplained - drift
             covariances = before.astype(float), after.astype(float)
-            steps.append(KalmanStep(M, *covariances, *_decoupled(jump, self.unit), drift, bias))
+            steps.append(
+                KalmanStep(M, *covariances, *_decoupled(explained, self.unit), drift, bias)
+            )
 
             following, size = A @ after @ A.T + F @ F.T, np.sqrt(abs(before.diagonal()))
             steady = (abs(following - before) <= _STEADY * np.outer(size, size)).all()
@@ -193,15 +196,15 @@ def _decoupled(covariance: Any, unit: Array) -> tuple[Array, Array, Array]:
     """A shear T that makes T covariance T' diagonal, its inverse, and that diagonal's roots."""
     n, squares = len(covariance), _precise(unit) ** 2
     shear, unshear, waiting = _precise(np.eye(n)), _precise(np.eye(n)), list(range(n))
-    spreads, largest = np.zeros(n), max(covariance.diagonal() / squares)
+    stds, largest = np.zeros(n), max(covariance.diagonal() / squares)
     while waiting:
         pivot = max(waiting, key=lambda k: covariance[k, k] / squares[k])
         if covariance[pivot, pivot] / squares[pivot] <= _NOTHING * largest:
             break
         waiting.remove(pivot)
-        spreads[pivot] = covariance[pivot, pivot].sqrt()
+        stds[pivot] = covariance[pivot, pivot].sqrt()
         step = _precise(np.eye(n))
         step[waiting, pivot] = -covariance[waiting, pivot] / covariance[pivot, pivot]
         unshear[waiting, pivot] = -step[waiting, pivot]
         shear, covariance = step @ shear, step @ covariance @ step.T
-    return shear.astype(float), unshear.astype(float), spreads
+    return shear.astype(float), unshear.astype(float), stds

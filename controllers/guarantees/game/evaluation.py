@@ -8,8 +8,8 @@ time, then, the value of a cell is the expected value of the next, less the risk
 A value below 0 is raised to 0: a run that comes there is written off, with all its later claims.
 
 The controller takes its cell from an estimate that is off by round-off: its ``doubt``, in cells. So
-it may take the wrong one only where m is that near an edge. Along an axis where m has just jumped,
-that chance is charged; along any other, the opponent may move m by so much.
+it may take the wrong one only where m is that near an edge. Along an axis where m was just
+corrected, that chance is charged; along any other, the opponent may move m by so much.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ from transys.support.validation import Array, Indices
 from .filter_error import filter_error
 
 _SLIVER = 1e-8  # of a cell's width
-_SMOOTH_ENOUGH = 0.1  # cells in a standard deviation of the jump, from which slivers are left out
+_SMOOTH_ENOUGH = 0.1  # cells in the correction's standard deviation, from which slivers are charged
 
 
 class Boxes:
@@ -60,12 +60,12 @@ class Boxes:
         self._radius = (grid.step / 2 if point is None else 0) + 2 * grid.slack
 
         # A cell whose edge lies on a face would never be sure of its side. But where the estimate
-        # has just jumped, it is seldom within a sliver of an edge; we charge that chance.
-        spreads = kalman.spreads / grid.step
-        trimmed = (spreads >= _SMOOTH_ENOUGH) & (point is None)
+        # was just corrected, it is seldom within a sliver of an edge; we charge that chance.
+        stds = kalman.spreads / grid.step
+        trimmed = (stds >= _SMOOTH_ENOUGH) & (point is None)
         self._doubt = np.broadcast_to(doubt, grid.dimension)
         sliver = np.maximum(self._doubt, _SLIVER)
-        self.sliver_risk = float(np.sum(2 * sliver[trimmed] * (1 + 1 / spreads[trimmed])))
+        self.sliver_risk = float(np.sum(2 * sliver[trimmed] * (1 + 1 / stds[trimmed])))
         self._radius = self._radius + np.where(trimmed, 0, doubt * grid.step)
         radius = self._radius - np.where(trimmed, _SLIVER * grid.step, 0)
 
@@ -77,9 +77,7 @@ class Boxes:
             abs(along) @ radius + abs(rows @ kalman.bias).sum(axis=1) * (1 + 1e-9) + round_off
         )
         variance = ((rows @ kalman.after) * rows).sum(axis=1)
-        self._spread = np.sqrt(
-            abs(variance) + 1e-14 * ((size @ abs(kalman.after)) * size).sum(axis=1)
-        )
+        self._std = np.sqrt(abs(variance) + 1e-14 * ((size @ abs(kalman.after)) * size).sum(axis=1))
         self._risk = functools.cache(self._risk_of)
 
     @functools.cached_property
@@ -122,9 +120,9 @@ class Boxes:
         lower = max((-f.bound for f in faces if f.row == row and f.sign < 0), default=-np.inf)
         upper = min((f.bound for f in faces if f.row == row and f.sign > 0), default=np.inf)
         low, high = self._middle[row] - self._reach[row], self._middle[row] + self._reach[row]
-        if not self._spread[row]:
+        if not self._std[row]:
             return np.where((lower <= low) & (high <= upper), 0.0, 1.0)
-        return outside(low, high, lower, upper, self._spread[row], False)
+        return outside(low, high, lower, upper, self._std[row], False)
 
 
 class Evaluation:
@@ -187,8 +185,8 @@ class Evaluation:
 
 def _doubted(abstraction: EstimateAbstraction, step: int, images: Images, doubt: Array) -> Images:
     """The images, wider by the doubt along the axes where that step has no sliver to charge."""
-    spreads = abstraction.system.at(step).spreads / abstraction.grid.step
-    return images.widened(np.where(spreads >= _SMOOTH_ENOUGH, 0, doubt))
+    stds = abstraction.system.at(step).spreads / abstraction.grid.step
+    return images.widened(np.where(stds >= _SMOOTH_ENOUGH, 0, doubt))
 
 
 def claim_values(boxes: Boxes, claims: list[Claim], onward: dict[int, Array]) -> list[Array]:

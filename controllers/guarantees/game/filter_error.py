@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from relations.linear.moments import SAFE
-from relations.linear.round_off import SPREADS, Signals, last_places, noise_sizes, one_step
+from relations.linear.round_off import SIGMAS, Signals, last_places, noise_sizes, one_step
 from transys import EstimateAbstraction
 from transys.support.validation import Array
 
@@ -31,12 +31,12 @@ def filter_error(abstraction: EstimateAbstraction) -> Array:
 
     # A column for each step of the filter.
     errors = [
-        SPREADS * np.sqrt(abs(np.diag(step.before))) + abs(step.drift + step.bias).sum(axis=1)
+        SIGMAS * np.sqrt(abs(np.diag(step.before))) + abs(step.drift + step.bias).sum(axis=1)
         for step in system.steps
     ]
     miss = np.maximum.accumulate(np.array(errors) + cell + abs(plant.A) @ cell).T
     one = np.ones((1, len(system.steps)))
-    fixed = (part[:, None] * one for part in (predicted, u, noise_sizes(plant, None, SPREADS)))
+    fixed = (part[:, None] * one for part in (predicted, u, noise_sizes(plant, None, SIGMAS)))
     nominal, planned, noise = fixed
     signals = Signals(nominal, planned, 0 * miss, miss, noise, one)
     M = np.max([abs(step.M) for step in system.steps], axis=0)

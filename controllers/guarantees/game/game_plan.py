@@ -64,11 +64,9 @@ class GamePlan(Plan[Request]):
         """Of z from its prediction, since there is no nominal run."""
         system, H = self.relation.abstract.system, self.request.plant.H
         steps = [system.at(step) for step in range(system.horizon + 1)]
-        spread = np.sqrt([abs(np.trace(H @ step.before @ H.T)) for step in steps])
+        std = np.sqrt([abs(np.trace(H @ step.before @ H.T)) for step in steps])
         mean = [np.linalg.norm(abs(H @ (step.drift + step.bias)).sum(axis=1)) for step in steps]
-        return DeviationBound.of(
-            np.append(np.hypot(mean, spread) * (1 + 1e-6), np.inf), certain=False
-        )
+        return DeviationBound.of(np.append(np.hypot(mean, std) * (1 + 1e-6), np.inf), certain=False)
 
     def promises(self) -> list[str]:
         return self.whole_promises()

@@ -16,7 +16,7 @@ from controllers.guarantees.tails import outside
 from controllers.logic.formula import Formula
 from relations.linear.error_system import ErrorSystem
 from relations.linear.moments import Profile
-from relations.linear.round_off import SPREADS, noise_sizes, slips
+from relations.linear.round_off import SIGMAS, noise_sizes, slips
 from transys import Box, Polytope, Region
 from transys.geometry.sets import parts_of
 from transys.support.validation import Array, Indices, Mask, instance
@@ -36,13 +36,13 @@ Entry = Indices | int
 
 
 class Slab(NamedTuple):
-    """Along one normal of a region: the region's bounds, and z's mean and spread."""
+    """Along one normal of a region: the region's bounds, and z's mean and standard deviation."""
 
     start: float
     end: float
     low: Array
     high: Array
-    spread: Array
+    std: Array
 
 
 class CellRisks:
@@ -69,9 +69,9 @@ class CellRisks:
         self._input_round_off = abs(K) @ np.maximum(_INTERFACE_ROUND_OFF * grid.magnitude, 1e-100)
 
         noise, (_, _, C, D) = self.request.noise, self.error.matrices
-        spreads = 1.0 if self.request.certain else SPREADS
-        sizes = grid.magnitude, self.request.limits.magnitude, noise_sizes(plant, noise, spreads)
-        push, on_input = slips(plant, (K, np.zeros_like(L), L), sizes, spreads)
+        sigmas = 1.0 if self.request.certain else SIGMAS
+        sizes = grid.magnitude, self.request.limits.magnitude, noise_sizes(plant, noise, sigmas)
+        push, on_input = slips(plant, (K, np.zeros_like(L), L), sizes, sigmas)
         moments = self.error.moments(noise, None if exact else push)
         if not exact:
             self._input_round_off += on_input.at(moments.ceiling)
@@ -116,15 +116,15 @@ class CellRisks:
                 )
                 low = middle - self._half_cell[row] + profile.low[entry, row]
                 high = middle + self._half_cell[row] + profile.high[entry, row]
-                yield Slab(start, end, low, high, profile.spread[entry, row])
+                yield Slab(start, end, low, high, profile.std[entry, row])
 
     def _leaves(self, slab: Slab) -> Array:
         any_shape = self.request.distribution_free
-        return outside(slab.low, slab.high, slab.start, slab.end, slab.spread, any_shape)
+        return outside(slab.low, slab.high, slab.start, slab.end, slab.std, any_shape)
 
     def _enters(self, slab: Slab) -> Array:
         clearance = np.maximum(slab.start - slab.high, slab.low - slab.end)
-        return self._leaves(Slab(0, np.inf, clearance, clearance, slab.spread))
+        return self._leaves(Slab(0, np.inf, clearance, clearance, slab.std))
 
     def of_input(self, axis: int, planned: Array, entry: Entry) -> Array:
         """The risk that one input is out of range, when the nominal one is ``planned``."""
@@ -137,7 +137,7 @@ class CellRisks:
             return np.broadcast_to(np.where(in_range, 0.0, 1.0), low.shape)
         # The interface adds at least its round-off, so the input must keep clear of the limits.
         clearance = self._input_round_off[axis] + limits.slack[axis]
-        slab = Slab(start + clearance, end - clearance, low, high, profile.spread[entry, axis])
+        slab = Slab(start + clearance, end - clearance, low, high, profile.std[entry, axis])
         return self._leaves(slab)
 
 

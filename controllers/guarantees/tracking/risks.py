@@ -85,7 +85,7 @@ class Tracking:
         """By step and input, the risk that it is out of range."""
         limits, band = self.request.limits, self.inputs
         any_shape = self.request.distribution_free
-        risk = outside(band.low, band.high, limits.lower, limits.upper, band.spread, any_shape)
+        risk = outside(band.low, band.high, limits.lower, limits.upper, band.std, any_shape)
         # Where K has a row of zeros, the input is exactly the planned one. It may sit on a limit.
         in_range = (limits.lower <= self._planned) & (self._planned <= limits.upper)
         return np.where(self._uncorrected & in_range, 0.0, risk)
@@ -98,7 +98,7 @@ class Tracking:
         lower[0] = np.where(lower[0] <= least, -np.inf, lower[0])
         upper[0] = np.where(upper[0] >= most, np.inf, upper[0])
         any_shape = self.request.distribution_free
-        risk = outside(band.low, band.high, lower, upper, band.spread, any_shape)
+        risk = outside(band.low, band.high, lower, upper, band.std, any_shape)
         fresh = risk.copy()
         if not (self.request.certain or any_shape):
             above = self._fresh(upper - band.high, upper - band.low)
@@ -112,7 +112,7 @@ class Tracking:
         The greatest standard deviation is the worst only for a mean that is inside the face. For
         any other, one of 0 would make failure certain.
         """
-        most, least = self.outputs.spread, self.outputs.least_spread
+        most, least = self.outputs.std, self.outputs.least_std
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             # var(a - b) = var a + var b - 2 cov(a, b) gives a lower bound on the correlation.
             covariance = (least[1:] ** 2 + least[:-1] ** 2 - self.change[:-1] ** 2) / 2
@@ -126,7 +126,7 @@ def _shifted(band: Band, at: Indices, centre: Array, round_off: Array) -> Band:
     low, high = band.low[at], band.high[at]
     round_off = round_off + 2.0**-51 * (abs(centre) + abs(low) + abs(high))
     return Band(
-        centre + low - round_off, centre + high + round_off, band.spread[at], band.least_spread[at]
+        centre + low - round_off, centre + high + round_off, band.std[at], band.least_std[at]
     )
 
 

@@ -36,7 +36,7 @@ _GROWTH = 1.5
 _WORTH_MORE_STEPS = 0.2  # the last steps must have gained this share of the risk that is left
 _GOOD_ENOUGH = 0.01
 _SLIGHT = 1e-5  # cells of round-off, which cost about so much risk in a step
-_FAINT = 0.5  # cells in a standard deviation of the jump
+_FAINT = 0.5  # cells in a standard deviation of the correction
 _MAX_INPUT_AXES = 5
 
 
@@ -57,8 +57,8 @@ def unsuitable(request: Request) -> str | None:
 
 
 def _is_smooth(system: KalmanEstimate, grid: Grid) -> bool:
-    spreads = system.steps[-1].spreads
-    return bool((spreads >= SMOOTH * grid.step)[spreads > 0].all())
+    stds = system.steps[-1].spreads
+    return bool((stds >= SMOOTH * grid.step)[stds > 0].all())
 
 
 def _too_coarse(system: KalmanEstimate, grid: Grid) -> bool:
@@ -90,8 +90,8 @@ class GameSearch:
         self.scales = Scales(request, self.faces)
         if states is None:
             steps = KalmanEstimate(request.plant, request.estimate, _FIRST_HORIZON).steps
-            spread = np.sqrt(abs(np.diag(steps[-1].before)))
-            self.span = state_range(request, self.automaton, self.scales, spread)
+            std = np.sqrt(abs(np.diag(steps[-1].before)))
+            self.span = state_range(request, self.automaton, self.scales, std)
         else:
             self.span = Box(states.lower, states.upper)
         self.best: GamePlan | None = None
@@ -122,7 +122,7 @@ class GameSearch:
         for number, grid in enumerate(grids):
             if (risk := self._play(system, grid, horizons)) is None or risk <= allowed:
                 return
-            # The loss drops sharply once the jump is smooth, so no trend holds across that.
+            # The loss drops sharply once the correction is smooth, so no trend holds across that.
             alike = _is_smooth(system, grid) == _is_smooth(system, grids[-1])
             risks = [*risks, risk] if alike else []
             if len(risks) > 1 and _least_in_sight(risks, len(grids) - 1 - number) > allowed:
@@ -132,7 +132,7 @@ class GameSearch:
         return KalmanEstimate(self.request.plant, self.request.estimate, horizon, self.span.radius)
 
     def _grids(self, system: KalmanEstimate) -> list[Grid]:
-        """Finer and finer. If the jump is smooth on some, the others get one cheap try at most."""
+        """Finer and finer. If the correction is smooth on some, others get a cheap try at most."""
         span = sheared_range(system, self.span)
         if self.states is not None:
             return [

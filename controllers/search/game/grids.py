@@ -15,19 +15,19 @@ from relations.linear.error_system import start_parts
 from transys import Box, Grid, KalmanEstimate
 from transys.support.validation import Array
 
-_SPREADS = 4.0  # of room beyond the start and the regions
+_SIGMAS = 4.0  # of room beyond the start and the regions
 _WANDERING = 5.0
 _PROBES = 20_000
 _INPUTS = 49  # about so many in all, and at most 21 along an axis
 
 
-def state_range(request: Request, automaton: ClaimAutomaton, scales: Scales, spread: Array) -> Box:
-    """A box around the start and the regions, with room for an error of that spread.
+def state_range(request: Request, automaton: ClaimAutomaton, scales: Scales, std: Array) -> Box:
+    """A box around the start and the regions, with room for an error of that standard deviation.
 
     A state that no face bounds gets the range that the inputs cover in a few steps.
     """
     plant, (centre, radius, covariance) = request.plant, start_parts(request.plant.initial)
-    width = radius + _SPREADS * np.sqrt(np.diag(covariance))
+    width = radius + _SIGMAS * np.sqrt(np.diag(covariance))
     lower, upper = (
         np.minimum(centre - width, request.estimate),
         np.maximum(centre + width, request.estimate),
@@ -41,12 +41,12 @@ def state_range(request: Request, automaton: ClaimAutomaton, scales: Scales, spr
         for place in scales.lowest[row], scales.highest[row]:
             reached = centre + towards * (place - normal @ centre)
             lower, upper = np.minimum(lower, reached), np.maximum(upper, reached)
-    # Against a push p, noise goes a distance d with a chance near exp(-2 p d / spread^2).
+    # Against a push p, noise goes a distance d with a chance near exp(-2 p d / std^2).
     wandering = np.clip(
-        _WANDERING * spread / np.where(pushes > 0, pushes, np.inf), _SPREADS, 4 * _SPREADS
+        _WANDERING * std / np.where(pushes > 0, pushes, np.inf), _SIGMAS, 4 * _SIGMAS
     )
     room = np.where(scales.rows.any(axis=0), pushes / 2, 1.5 * np.maximum(unit, pushes))
-    room = room + wandering * spread
+    room = room + wandering * std
     room = np.where(room > 0, room, unit)
     return _cropped(Box(lower - room, upper + room), start, request, automaton)
 

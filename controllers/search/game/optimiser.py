@@ -85,7 +85,7 @@ def _best_inputs(failure: Failure, boxes: Boxes) -> Indices:
     from scipy.ndimage import maximum_filter1d
 
     from transys.abstraction.estimate.expectation_kernels import best_shifts
-    from transys.compiled.threads import spread
+    from transys.compiled.threads import in_parallel
 
     (field, smooth, _), (centres, generators, shifts) = failure, boxes.images
     is_smooth = np.isin(np.arange(field.ndim), smooth)
@@ -94,7 +94,7 @@ def _best_inputs(failure: Failure, boxes: Boxes) -> Indices:
         field = maximum_filter1d(field, width, axis, mode="constant", cval=1)
     shifts, best = shifts + np.where(is_smooth, 0.5, 0), np.empty(len(centres), np.uint8)
     flat = np.ascontiguousarray(field).ravel()
-    spread(
+    in_parallel(
         lambda at: best_shifts(flat, field.shape, centres[at], shifts, best[at]),
         len(best),
         len(shifts),

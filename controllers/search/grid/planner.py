@@ -94,7 +94,7 @@ class Planner:
         if self.request.certain:
             measure, size = "size", np.maximum(-profile.low, profile.high)
         else:
-            measure, size = "standard deviation", profile.spread
+            measure, size = "standard deviation", profile.std
         return (
             f"no whole cell is deep enough in '{atom}' for the lasting error, whose {measure} in "
             f"z is {listing(size[-1, :outputs].round(9))}"

@@ -51,8 +51,8 @@ def estimate(error: ModelError, pushes: Array | None = None) -> Estimate:
     )
     weights = weights_and_cost(best.x)[0]
     Q = next(_solutions(error, pushes, weights, solver=False), np.full_like(A, np.inf))
-    spread = np.linalg.eigvalsh(C @ Q @ C.T).clip(0)
-    length = np.sqrt(spread.sum() if error.stochastic else spread[-1])
+    squared_axes = np.linalg.eigvalsh(C @ Q @ C.T).clip(0)
+    length = np.sqrt(squared_axes.sum() if error.stochastic else squared_axes[-1])
     precision = float(length + np.linalg.norm(error.output_mismatch()))
     return Estimate(precision, np.sqrt(abs(np.diag(D @ Q @ D.T))), weights)
 

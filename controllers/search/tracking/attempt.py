@@ -180,7 +180,7 @@ class Attempt:
             room = clearances.room(rows, values)
             depth = room / clearances.scale[demand.face.row]
             nearness = tie_break * np.exp(-4 * np.maximum(depth, 0)) + np.maximum(-depth, 0)
-            return float(np.sum(clearances.risk(room, rows.spread) + nearness))
+            return float(np.sum(clearances.risk(room, rows.std) + nearness))
 
         return unrolling.witness(unrolling.cheapest(cost))
 

@@ -54,14 +54,14 @@ class Errors:
 
 class Rows(NamedTuple):
     """Inequalities ``sign * column <= bound`` at samples. A run's *room* in a row is
-    ``free_room - sign * (the run's column)``, and ``spread`` is the error's."""
+    ``free_room - sign * (the run's column)``, and ``std`` is the error's."""
 
     sample: Indices
     column: Indices
     sign: Array
     bound: Array
     free_room: Array
-    spread: Array
+    std: Array
     promise: Indices
 
     def where(self, chosen: Mask | Indices) -> Rows:
@@ -75,7 +75,7 @@ class Rows(NamedTuple):
 class Clearances:
     """The rows of one response under one pair of gains.
 
-    ``spreads`` standard deviations in every row leave a risk far below what is allowed.
+    ``sigmas`` standard deviations in every row leave a risk far below what is allowed.
     """
 
     def __init__(self, faces: Faces, response: Response, errors: Errors, *, whole: bool) -> None:
@@ -88,7 +88,7 @@ class Clearances:
         self.K, self.scale = errors.K, response.scales.columns
         self.band = errors.at(response.steps, response.prefix + 1 if whole else None)
         self._start = faces.at_the_start(self.request.plant)
-        self.spreads = generous_spreads(self.request)
+        self.sigmas = generous_sigmas(self.request)
 
     def rows(
         self,
@@ -102,8 +102,8 @@ class Clearances:
         sample, column, bound, promise = np.broadcast_arrays(sample, column, bound, promise)
         push = self.band.high[sample, column] if sign > 0 else -self.band.low[sample, column]
         free_room = bound - push - CLEARANCE * self.scale[column]
-        spread, signs = self.band.spread[sample, column], np.full(sample.size, float(sign))
-        found = Rows(sample, column, signs, bound, free_room, spread, promise)
+        std, signs = self.band.std[sample, column], np.full(sample.size, float(sign))
+        found = Rows(sample, column, signs, bound, free_room, std, promise)
         furthest = np.append(self._start[1] if sign > 0 else -self._start[0], np.inf)
         return found.where((sample > 0) | (bound < furthest[np.minimum(column, furthest.size - 1)]))
 
@@ -153,29 +153,29 @@ class Clearances:
         """The rows' room, for a run with these values by sample and column."""
         return rows.free_room - rows.sign * values[rows.sample, rows.column]
 
-    def risk(self, room: Array, spread: Array) -> Array:
+    def risk(self, room: Array, std: Array) -> Array:
         """About the risk of each row."""
         from scipy.special import ndtr
 
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            depth = room / np.maximum(spread, 1e-300)
+            depth = room / np.maximum(std, 1e-300)
             if self.request.distribution_free:
                 return 1 / (1 + np.maximum(depth, 0) ** 2)
             return ndtr(-depth)
 
     def steerable(self, rows: Rows) -> Rows:
         """Without the rows that no parameter moves, and whose risk can be borne."""
-        risk = self.risk(self.room(rows, self.response.base), rows.spread)
+        risk = self.risk(self.room(rows, self.response.base), rows.std)
         borne = risk <= self.request.allowed_risk()
         return rows.where(self.response.moves[rows.sample, rows.column] | ~borne)
 
 
-def generous_spreads(request: Request) -> float:
+def generous_sigmas(request: Request) -> float:
     """So many standard deviations leave a row a small share of the allowed risk."""
     from scipy.special import ndtri
 
     if request.certain:
-        return 3.0  # of no spread: it only guides the choice of gains
+        return 3.0  # nothing is random: it only guides the choice of gains
     if request.distribution_free:
         return float(np.sqrt(20 / max(request.allowed_risk(), 1e-16)))
     return float(-ndtri(max(request.allowed_risk(), 1e-16) / 300))

@@ -74,7 +74,7 @@ class Fitting:
         self._tie_to_response(values[~tied], sample[~tied], column[~tied])
 
         scale, self.values = scale[of_row], values[of_row]
-        self.margin = clearances.spreads * rows.spread / scale
+        self.margin = clearances.sigmas * rows.std / scale
         self.limit = (rows.free_room - rows.sign * origin[of_row]) / scale - self.margin
         self.furthest = np.where(rows.sign > 0, high[of_row], -low[of_row])
 
@@ -108,9 +108,9 @@ class Fitting:
         u = program.variables(steps * m, -np.inf, np.inf).reshape(steps, 1, m)
 
         start = self.clearances.request.estimate
-        drift = (plant.next_state(start, response.base[0, outputs:]) - start) / unit
-        drift = np.tile(drift, moving.size)
-        moves = program.rows(drift.size, drift, drift).reshape(moving.size, n, 1)
+        first_move = (plant.next_state(start, response.base[0, outputs:]) - start) / unit
+        first_move = np.tile(first_move, moving.size)
+        moves = program.rows(first_move.size, first_move, first_move).reshape(moving.size, n, 1)
         program.add(moves[..., 0], x[(moving + 1) % steps, 0], 1)
         program.add(moves, x[moving], -plant.A * unit / unit[:, None])
         program.add(moves, u[moving], -plant.B * reach / unit[:, None])
@@ -172,7 +172,7 @@ def fit(clearances: Clearances, rows: Rows, clock: Clock) -> Fit | None:
         parameters, score = found.values[fitting.parameters], fitting.score(found.values)
         # The room that the other rows need for a score that is not much worse.
         kept = score - _LOSS * (abs(score) + _LOSS) if score > -1 else score - _LOSS
-        needed = clearances.spreads * rows.spread / scale * np.clip(1 + kept, 0, 1) + max(kept, 0)
+        needed = clearances.sigmas * rows.std / scale * np.clip(1 + kept, 0, 1) + max(kept, 0)
         needed += np.where(is_face, min(kept + 1, 0), 0)
         lack = needed - clearances.room(rows, response.values(parameters)) / scale
         broken = np.flatnonzero((lack > _TOLERANCE) & ~chosen & (rows.promise != WISH))

@@ -79,7 +79,7 @@ class Gains:
         """A moderate gain, under which the nominal model forgets its past at a fair rate."""
         return self.regulator(np.ones_like(self.scales.columns), _PLANNING_DECAY)
 
-    def first_weights(self, spreads: float) -> Array:
+    def first_weights(self, sigmas: float) -> Array:
         """Weights under which so many standard deviations of the lasting error take a comfortable
         share of every column, or else the least share; and then as little of the inputs as can be.
         """
@@ -88,20 +88,20 @@ class Gains:
             return weights
         is_input = np.arange(weights.size) >= outputs
         weights[is_input] = _FIRST_PRICE
-        shares = spreads * self.lasting_spreads(weights)
+        shares = sigmas * self.lasting_stds(weights)
         soften = shares[~is_input].max(initial=0) <= max(_COMFORTABLE, shares[is_input].max())
         for _ in range(_PRICE_RUNGS):
             if shares[is_input].max() <= _CALM if soften else shares.max() <= _COMFORTABLE:
                 break
             trial = weights * np.where(is_input, _PRICE_STEP if soften else 1 / _PRICE_STEP, 1)
-            found = spreads * self.lasting_spreads(trial)
+            found = sigmas * self.lasting_stds(trial)
             calmer = found[is_input].max() < 0.9 * shares[is_input].max()
             if found.max() > 0.99 * shares.max() and not (calmer and found.max() <= _COMFORTABLE):
                 break
             weights, shares = trial, found
         return weights
 
-    def lasting_spreads(self, weights: Array) -> Array:
+    def lasting_stds(self, weights: Array) -> Array:
         """Each column's lasting standard deviation over its scale, if the filter is Kalman's.
 
         It is 0 where the error does not last, because it grows.
@@ -109,8 +109,8 @@ class Gains:
         if not self._stable:
             return np.zeros_like(weights)
         plant, rows, K = self.request.plant, self.scales.rows, self.regulator(weights)
-        unknown, jumps = self._filter_covariances
-        estimate = lyapunov(plant.A - plant.B @ K, jumps)
+        unknown, corrections = self._filter_covariances
+        estimate = lyapunov(plant.A - plant.B @ K, corrections)
         variances = np.vstack([(rows @ (estimate + unknown)) * rows, (K @ estimate) * K]).sum(
             axis=1
         )
@@ -123,8 +123,8 @@ class Gains:
         M, L = self.filtered.gains(self.filtered.steady_from)
         predicted = lyapunov(plant.A - L @ plant.C, self._F @ self._F.T + L @ sensor @ L.T)
         kept = np.eye(len(M)) - M @ plant.C
-        jumps = M @ (plant.C @ predicted @ plant.C.T + sensor) @ M.T
-        return kept @ predicted @ kept.T + M @ sensor @ M.T, jumps
+        corrections = M @ (plant.C @ predicted @ plant.C.T + sensor) @ M.T
+        return kept @ predicted @ kept.T + M @ sensor @ M.T, corrections
 
     def _filter(self, own_L: Array | None) -> FilteredPlant:
         request, plant = self.request, self.request.plant
@@ -167,9 +167,9 @@ class Gains:
         P: Array = covariance + np.diag(radius**2) + np.outer(miss, miss)
         steps = int(np.clip(_VARYING_WORK / len(A) ** 3, 5, _MAX_VARYING)) if P.any() else 0
         for _ in range(steps):
-            surprise = C @ P @ C.T + sensor
-            M = np.linalg.solve(surprise, C @ P).T
-            typical = np.sqrt(abs(np.diag(surprise))) / unit
+            innovation_covariance = C @ P @ C.T + sensor
+            M = np.linalg.solve(innovation_covariance, C @ P).T
+            typical = np.sqrt(abs(np.diag(innovation_covariance))) / unit
             if abs((M - steady) * typical).max() <= _SETTLED_GAIN * abs(steady * typical).max():
                 break
             gains.append(M)

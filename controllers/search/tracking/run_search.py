@@ -23,7 +23,7 @@ from transys import CertificationError
 from transys.support.validation import Array
 
 from .attempt import FAIR_SCORE, GOOD_SCORE, Attempt, Layout, Sketch
-from .clearances import Clearances, Errors, Rows, generous_spreads
+from .clearances import Clearances, Errors, Rows, generous_sigmas
 from .lqg import Gains
 from .scales import Scales
 
@@ -86,8 +86,8 @@ class RunSearch:
         """Whether the lasting error alone overflows some region or range too often."""
         from scipy.special import ndtri
 
-        spreads = generous_spreads(self.request)
-        shares = self.gains.lasting_spreads(self.gains.first_weights(spreads))
+        sigmas = generous_sigmas(self.request)
+        shares = self.gains.lasting_stds(self.gains.first_weights(sigmas))
         return bool(-ndtri(self.request.allowed_risk() / 2) * shares.max() > 1)
 
     @property
@@ -102,7 +102,7 @@ class RunSearch:
     def _search(self) -> None:
         """The first gains are gentle. If noise is then in the way, better gains come before a
         longer run; and with those, other lengths and faces may suit."""
-        weights = self.gains.first_weights(generous_spreads(self.request))
+        weights = self.gains.first_weights(generous_sigmas(self.request))
         tunable = self.gains.own_K is None
         self._lengthen(self._errors(weights), patient=not tunable)
         if self._solved or self.best is None or not tunable:
@@ -300,10 +300,10 @@ class RunSearch:
         if self.request.certain:
             size = max(-band.low[sample, column], band.high[sample, column])
             return f"{what} {when} (error up to {size:.3g})"
-        return f"{what} {when} (standard deviation {band.spread[sample, column]:.3g})"
+        return f"{what} {when} (standard deviation {band.std[sample, column]:.3g})"
 
 
 def _error_sizes(clearances: Clearances) -> Array:
     """By sample and column, the generous margin for the error, as a share of the column's scale."""
     band = clearances.band
-    return (clearances.spreads * band.spread + np.maximum(-band.low, band.high)) / clearances.scale
+    return (clearances.sigmas * band.std + np.maximum(-band.low, band.high)) / clearances.scale

@@ -130,7 +130,7 @@ def smoothest(
     """
     rows = clearances.steerable(rows)
     (room, slope), scale = clearances.affine(rows), clearances.scale[rows.column]
-    demands = (room - clearances.spreads * rows.spread) / scale - comfort, slope / scale[:, None]
+    demands = (room - clearances.sigmas * rows.std) / scale - comfort, slope / scale[:, None]
     if (smooth := cost.least(*demands)) is None:
         return None
     closed = roughness(clearances, witness, _CLOSING_WEIGHT).least(*demands)
@@ -150,16 +150,16 @@ class RiskSharing:
         scale = clearances.scale[rows.column]
         self.room, self.slope = clearances.affine(rows)
         self.room, self.slope = self.room / scale, self.slope / scale[:, None]
-        self.spread = rows.spread / scale
+        self.std = rows.std / scale
         self.moves = clearances.response.moves[rows.sample, rows.column]
-        generous = clearances.spreads * self.spread
+        generous = clearances.sigmas * self.std
         self.traded = (rows.promise != WISH) & (generous > _QUIET)
-        self.least_room = np.where(generous > _QUIET, 0.5 * self.spread, generous)
+        self.least_room = np.where(generous > _QUIET, 0.5 * self.std, generous)
         self.promise = np.unique(rows.promise, return_inverse=True)[1]
 
     def risks(self, parameters: Array) -> tuple[Array, Array]:
         """The risk of each row, and of each promise."""
-        risk = self.clearances.risk(self.room + self.slope @ parameters, self.spread) * self.traded
+        risk = self.clearances.risk(self.room + self.slope @ parameters, self.std) * self.traded
         return risk, np.bincount(self.promise, risk, 1) + 1e-300
 
     def share(self, allowed: float) -> Array | None:
@@ -178,7 +178,7 @@ class RiskSharing:
         return found
 
     def blame(self, parameters: Array) -> Array:
-        """How much the greatest risk would fall if each row's spread fell by a small share."""
+        """How much the greatest risk would fall if each row's ``std`` fell by a small share."""
         weight, slope, _ = self._derivatives(parameters)
         return weight * slope * np.maximum(self.room + self.slope @ parameters, 0)
 
@@ -192,14 +192,14 @@ class RiskSharing:
         _, totals = self.risks(parameters)
         powers = (totals / totals.max()) ** _NORM
         weight = (powers / powers.sum() / totals)[self.promise] * self.traded
-        spread = np.where(self.traded, self.spread, 1)
-        depth = np.maximum((self.room + self.slope @ parameters) / spread, 0)
+        std = np.where(self.traded, self.std, 1)
+        depth = np.maximum((self.room + self.slope @ parameters) / std, 0)
         if self.clearances.request.distribution_free:
             fall, bend = 2 * depth / (1 + depth**2) ** 2, 6 * depth**2 / (1 + depth**2) ** 3
         else:
             fall = np.exp(-(depth**2) / 2) / np.sqrt(2 * np.pi)
             bend = depth * fall
-        return weight, fall / spread, bend / spread**2
+        return weight, fall / std, bend / std**2
 
     def _minimise(self, parameters: Array, price: float) -> Array:
         value, moves = self._objective(parameters, price), self.moves
@@ -238,10 +238,10 @@ class RiskSharing:
         pulls = np.zeros((shares.size, parameters.size))
         np.add.at(pulls, promise, pull[matters, None] * slope)
         live = shares > 1e-9
-        spread = pulls[live] / shares[live, None] - pulls.sum(axis=0)
+        centred = pulls[live] / shares[live, None] - pulls.sum(axis=0)
         factors = [
             np.sqrt(curvature[matters] / 2)[:, None] * slope,
-            np.sqrt((_NORM - 1) * shares[live] / 2)[:, None] * spread,
+            np.sqrt((_NORM - 1) * shares[live] / 2)[:, None] * centred,
             np.sqrt(price) * self.cost.matrix,
         ]
         matrix = _triangle(np.vstack(factors))

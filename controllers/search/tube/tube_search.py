@@ -71,8 +71,8 @@ class TubeSearch:
     def interface(self, weight: float) -> tuple[Array, Array, float]:
         """K, a Q for x_hat - x_bar alone, and its rate. ``weight`` is that of the inputs' range."""
         setting, (L, Q) = self.setting, self.observer
-        surprise = np.sqrt(abs(np.diag(self.C @ Q @ self.C.T))) + setting.sensor_noise
-        pushes = np.c_[L * surprise, np.diag(_FLOOR * setting.unit)]
+        innovation_size = np.sqrt(abs(np.diag(self.C @ Q @ self.C.T))) + setting.sensor_noise
+        pushes = np.c_[L * innovation_size, np.diag(_FLOOR * setting.unit)]
         size = abs(pushes / self.wanted[:, None]).max()
         unit, u_unit = size * self.wanted, size * self.input_unit
         solve = functools.partial(

@@ -137,8 +137,8 @@ def test_no_promise_is_contradicted_on_random_plants():
 
 def test_an_expectation_is_no_more_than_at_any_point_of_the_cell(rng):
     """Against the exact Gaussian sum, for smooth, sharp and still axes."""
-    spreads, grid = rng.choice([0, 0.05, 0.15, 0.5], 2), Grid([-2, -2], [2, 2], 0.1)
-    plant = LTISystem(0.6 * rng.normal(size=(2, 2)), np.eye(2), F=np.diag(spreads), initial=[0, 0])
+    stds, grid = rng.choice([0, 0.05, 0.15, 0.5], 2), Grid([-2, -2], [2, 2], 0.1)
+    plant = LTISystem(0.6 * rng.normal(size=(2, 2)), np.eye(2), F=np.diag(stds), initial=[0, 0])
     abstraction = EstimateAbstraction(KalmanEstimate(plant, [0, 0], 2), grid, [[0.013, -0.2]])
     values = (rng.random(len(grid)) < 0.9) * (np.linalg.norm(grid.points(), axis=1) < 1.3) * 1.0
     chosen = rng.choice(len(grid), 60)
@@ -148,9 +148,9 @@ def test_an_expectation_is_no_more_than_at_any_point_of_the_cell(rng):
     for cell, bound in zip(chosen, bounds, strict=True):
         for x in grid.point(cell) + 0.05 * np.clip(rng.uniform(-2, 2, (8, 2)), -1, 1):
             y = plant.next_state(x, abstraction.inputs[0])
-            first, second = (np.diff(norm.cdf(edges, y[k], spreads[k] + 1e-300)) for k in range(2))
+            first, second = (np.diff(norm.cdf(edges, y[k], stds[k] + 1e-300)) for k in range(2))
             assert bound <= first @ values.reshape(grid.shape) @ second
-    assert bounds.max() > 0.3 or not spreads.all()
+    assert bounds.max() > 0.3 or not stds.all()
 
 
 def test_the_filter_is_kalmans(rng):
@@ -165,14 +165,14 @@ def test_the_filter_is_kalmans(rng):
     P = np.eye(3)
     for step in KalmanEstimate(plant, [0] * 3, 5).steps:
         M = P @ plant.C.T @ np.linalg.inv(plant.C @ P @ plant.C.T + np.eye(2))
-        jump = M @ plant.C @ P
-        assert np.allclose(step.M, M) and np.allclose(step.after, P - jump)
-        assert np.allclose(step.shear @ jump @ step.shear.T, np.diag(step.spreads**2))
+        explained = M @ plant.C @ P
+        assert np.allclose(step.M, M) and np.allclose(step.after, P - explained)
+        assert np.allclose(step.shear @ explained @ step.shear.T, np.diag(step.spreads**2))
         assert (
             np.allclose(step.shear @ step.unshear, np.eye(3))
             and np.count_nonzero(step.spreads) == 2
         )
-        P = plant.A @ (P - jump) @ plant.A.T + np.eye(3)
+        P = plant.A @ (P - explained) @ plant.A.T + np.eye(3)
 
 
 @pytest.fixture(scope="module")
@@ -272,7 +272,7 @@ def test_requests_that_the_game_cannot_serve(options, message):
         design(**problem | {"states": Grid(-9, 9, 0.1), "inputs": Box(-1, 1)} | options)
 
 
-def test_the_search_goes_on_to_a_grid_on_which_the_jump_is_smooth(monkeypatch):
+def test_the_search_goes_on_to_a_grid_on_which_the_correction_is_smooth(monkeypatch):
     """On coarser ones the bound is near 0, and shows no trend."""
     monkeypatch.setitem(game_search._SIDES, 2, (12, 14, 16, 100))
     plant = LTISystem(0.9 * np.eye(2), 0.7 * np.eye(2), F=np.eye(2))

@@ -73,11 +73,11 @@ def test_promises_for_each_step_hold_in_closed_form(rng):
     given = result.request.plant.initial
     for x in [given.mean] if isinstance(given, Gaussian) else [given.lower, given.upper]:
         z, z_loading, u, u_loading = affine_loop(result, x, time + 60)
-        z_spread, u_spread = (np.linalg.norm(a, axis=0) + 1e-300 for a in (z_loading, u_loading))
-        first, second = (norm(z[:, k], z_spread[:, k]) for k in range(2))
+        z_std, u_std = (np.linalg.norm(a, axis=0) + 1e-300 for a in (z_loading, u_loading))
+        first, second = (norm(z[:, k], z_std[:, k]) for k in range(2))
         failing = second.sf(1.5) + (first.cdf(0.2) + first.sf(0.8)) * (np.arange(len(z)) >= time)
         assert 1 - failing.max() >= promise.probability >= 0.9
-        out_of_range = (norm(u, u_spread).cdf(-2) + norm(u, u_spread).sf(2)).sum(axis=1)
+        out_of_range = (norm(u, u_std).cdf(-2) + norm(u, u_std).sf(2)).sum(axis=1)
         assert 1 - out_of_range.max() >= promise.input_probability >= 0.9
 
 

@@ -38,8 +38,8 @@ def deviations(relation, xi, inputs, noise, gap):
     for v, w in zip(inputs, noise, strict=True):
         found.append(x @ plant.H.T - xi @ model.H.T)
         u = xi @ S.T + v @ R.T + s + (xi @ P.T + p - estimate) @ relation.K.T
-        surprise = (x - estimate) @ plant.C.T + w[:, 2:] @ plant.E.T
-        estimate = estimate @ plant.A.T + u @ plant.B.T + plant.offset + surprise @ relation.L.T
+        innovation = (x - estimate) @ plant.C.T + w[:, 2:] @ plant.E.T
+        estimate = estimate @ plant.A.T + u @ plant.B.T + plant.offset + innovation @ relation.L.T
         x = x @ plant.A.T + u @ plant.B.T + plant.offset + w[:, :2] @ plant.F.T
         xi = xi @ model.A.T + v @ model.B.T + model.offset
     return np.array(found)
@@ -65,8 +65,8 @@ def test_the_worst_inputs_and_noise_stay_within_epsilon(rng):
 def test_white_noise_stays_within_epsilon_in_rms(rng):
     plant = random_plant(rng, outputs=2)
     n, inputs = plant.state_dimension, Box(-0.2, 0.2)
-    spread = Gaussian(np.zeros(n), 1e-4 * np.eye(n))
-    relation = relate(plant, LTISystem(0.8, 1, H=[[1], [0.5]]), inputs=inputs, uncertainty=spread)
+    start = Gaussian(np.zeros(n), 1e-4 * np.eye(n))
+    relation = relate(plant, LTISystem(0.8, 1, H=[[1], [0.5]]), inputs=inputs, uncertainty=start)
     v = np.broadcast_to(rng.choice([-0.2, 0.2], (20, 1, 1)).repeat(4, 0), (80, 2000, 1))
     noise, gap = rng.normal(size=(80, 2000, 4)), 0.01 * rng.normal(size=(2000, n))
     found = deviations(relation, np.zeros((2000, 1)), v, noise, gap)

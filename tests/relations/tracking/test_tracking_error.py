@@ -36,11 +36,11 @@ def exact_loadings(run, filtered, K, steps):
     x, estimate = basis[1:3], constant(filtered.estimate)
     for step, w in enumerate(np.split(basis[3:], steps)):
         (M, L), node = map(fractions, filtered.gains(step)), run.node(step)
-        surprise = C @ (x - estimate) + E @ w[k:]
-        correction = K @ (constant(run.x[node]) - estimate - M @ surprise)
+        innovation = C @ (x - estimate) + E @ w[k:]
+        correction = K @ (constant(run.x[node]) - estimate - M @ innovation)
         yield np.vstack([H @ (x - constant(run.x[node])), correction]).astype(float)
         pushed = B @ (constant(run.u[node]) + correction) + constant(plant.offset)
-        x, estimate = A @ x + pushed + F @ w[:k], A @ estimate + pushed + L @ surprise
+        x, estimate = A @ x + pushed + F @ w[:k], A @ estimate + pushed + L @ innovation
 
 
 @pytest.mark.parametrize("steps", [None, 14])
@@ -58,7 +58,7 @@ def test_the_bounds_hold_and_are_tight(rng, kind, steps):
     found = TrackingError(filtered, K, noise).deviation(run, np.eye(outputs), steps)
     exact = list(exact_loadings(run, filtered, K, 14))
 
-    def spread_of(rows):
+    def std_of(rows):
         variance = ((rows[:, 1:3] @ covariance) * rows[:, 1:3]).sum(axis=1)
         return np.sqrt(variance + (rows[:, 3:] ** 2).sum(axis=1)) * (noise is None)
 
@@ -68,17 +68,17 @@ def test_the_bounds_hold_and_are_tight(rng, kind, steps):
         mean, reach = rows[:, 0] + rows[:, 1:3] @ centre, abs(rows[:, 1:3]) @ radius
         if noise is not None:
             mean, reach = mean + 0.5 * rows[:, 3:].sum(axis=1), reach + abs(rows[:, 3:]).sum(axis=1)
-        spread, size = spread_of(rows), 1e-3 * (1 + abs(rows).max())
+        std, size = std_of(rows), 1e-3 * (1 + abs(rows).max())
         assert (low <= mean - reach).all() and (mean + reach <= high).all()
-        assert (least <= spread).all() and (spread <= most).all()
+        assert (least <= std).all() and (std <= most).all()
         assert (high - low < 2 * reach + size).all() and (most - least < size).all()
         if step < 13:
-            change = spread_of(exact[step + 1] - rows)[:outputs]
+            change = std_of(exact[step + 1] - rows)[:outputs]
             assert (change <= found.change[at]).all()
             assert noise or (found.change[at] < change + size).all()
 
 
-def test_the_tail_covers_a_drift_that_never_closes(monkeypatch):
+def test_the_tail_covers_a_mean_path_that_never_closes(monkeypatch):
     from relations.tracking import tracking_error
 
     monkeypatch.setattr(tracking_error, "MAX_STEPS", 10)
@@ -102,7 +102,7 @@ def test_an_error_that_grows_is_bounded_only_for_a_while():
     plant = LTISystem(1.1, 1, F=1, initial=0)
     filtered, run = FilteredPlant(plant, [[[0]]], [[[0]]], 0), NominalRun(plant, [[0]], [[0]], 0)
     error = TrackingError(filtered, 0)
-    assert error.deviation(run, np.eye(1), 3).outputs.spread[2] == pytest.approx(2.21**0.5, 1e-5)
+    assert error.deviation(run, np.eye(1), 3).outputs.std[2] == pytest.approx(2.21**0.5, 1e-5)
     with pytest.raises(CertificationError, match="A - BK is not stable"):
         error.deviation(run, np.eye(1))
     assert TrackingRelation(run, filtered, 0).verify().condition == "output"

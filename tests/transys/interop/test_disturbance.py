@@ -12,7 +12,7 @@ from transys import Box, Grid, GridAbstraction, LTISystem, Unrealizable, from_co
 from transys.interop.disturbance import under_disturbance
 
 TANK = from_continuous(-0.01, 0.01, 10, F=0.01, E=1)
-JUMP = 1 - np.exp(-0.1)  # how far d = 1 moves the tank in one step
+RISE = 1 - np.exp(-0.1)  # how far d = 1 moves the tank in one step
 TASK = {"inputs": Box(-3, 3), "initial": 0, "process_noise": 1, "sensor_noise": 0.001}
 CART = from_continuous([[0, 1], [0, -0.5]], [0, 1], 2.0, H=[1, 0], F=[0, 0.01], E=1e-3 * np.eye(2))
 
@@ -93,7 +93,7 @@ def test_a_design_holds_under_the_worst_disturbance_also_from_its_file(grids, tm
     assert result.verify().proved and result.guarantee.certain and result.validate(200)
     assert "is in Box([-1], [1]) at every instant" in str(result.verify())
     runs = simulate(result.controller, 2, runs=50)
-    np.testing.assert_allclose(abs(runs.x[:, 1] - runs.u[:, 0] * JUMP), JUMP)
+    np.testing.assert_allclose(abs(runs.x[:, 1] - runs.u[:, 0] * RISE), RISE)
     for d in np.repeat([1, -1, 1, -1, 1], [20, 20, 1, 2, 3]):
         x = TANK.A @ x + TANK.B @ (result.controller.step(x) + d)
         assert abs(x[0]) <= 0.25
@@ -108,7 +108,7 @@ def test_a_saved_white_noise_design_still_knows_its_model(tmp_path):
 
 
 def test_impossible_is_said_only_of_a_disturbance_that_can_occur():
-    for width, impossible in (0.05, True), (JUMP * 1.00001, False):
+    for width, impossible in (0.05, True), (RISE * 1.00001, False):
         with pytest.raises(Unrealizable) as refusal:
             design(TANK, "G ok", {"ok": Box(-width, width)}, **TASK)
         assert refusal.value.impossible == impossible
@@ -141,7 +141,7 @@ def test_a_plant_follows_a_model_under_the_worst_disturbance(tmp_path):
     nominal = synthesize(line, "F G far", {"far": Box(1, 2)})
     refine(nominal, relation, [0]).save(tmp_path / "follower.npz")
     controller, x = load(tmp_path / "follower.npz"), np.zeros(1)
-    assert "at every instant" in str(controller.verify()) and relation.epsilon >= JUMP
+    assert "at every instant" in str(controller.verify()) and relation.epsilon >= RISE
     for _ in range(30):
         x = TANK.A @ x + TANK.B @ (controller.step(x) + 1)
         assert abs(x - controller.nominal_state) <= relation.epsilon

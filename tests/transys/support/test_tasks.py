@@ -36,8 +36,8 @@ def test_a_local_dask_cluster_gives_identical_results():
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
-        spread = work(client.get_executor())
-    for there, here in zip(spread, work(None), strict=True):
+        remote = work(client.get_executor())
+    for there, here in zip(remote, work(None), strict=True):
         assert np.array_equal(there, here)
 
 
