@@ -1,7 +1,9 @@
 """The architecture of docs/architecture.md. Imports inside functions count like any other."""
 
 import ast
-from collections import Counter
+import re
+from collections import Counter, defaultdict
+from itertools import chain
 from pathlib import Path
 
 import networkx as nx
@@ -71,6 +73,7 @@ TRUSTED = [
 ]
 # It asks linprog which faces bound a polytope, and checks the answer in exact arithmetic.
 CHECKED_HINTS = {("transys.geometry.sets", "scipy.optimize")}
+KNOWN_TWINS = [["tracer", "tracing"]]
 
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -160,3 +163,30 @@ def test_circles_and_folders_are_small():
     assert [part for part in nx.strongly_connected_components(GRAPH) if len(part) > 3] == []
     sizes = Counter(folder(module) for module in FILES if FILES[module].name != "__init__.py")
     assert max(sizes.values()) <= 12, sizes
+
+
+def stem(name):
+    """A name without its plural or ending: ``refining`` and ``refinements`` give ``refin``."""
+    name = re.sub(r"ies$", "y", name)
+    name = re.sub(r"(?<!s)s$", "", name)
+    name = re.sub(r"(ing|ment|ation|ion|ed|er|or|al)$", "", name)
+    return re.sub(r"(.)\1$", r"\1", name.removesuffix("e"))
+
+
+def near_twins(names):
+    groups = defaultdict(set)
+    for name in names:
+        groups[stem(name)].add(name)
+    return sorted(sorted(group) for group in groups.values() if len(group) > 1)
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_no_two_names_differ_only_by_a_plural_or_an_ending(package):
+    """The same name may recur: a method has one name in every layer."""
+    names = [module.rpartition(".")[2] for module in FILES if within(module, [package])]
+    assert [twins for twins in near_twins(names) if twins not in KNOWN_TWINS] == []
+
+
+def test_near_twins_are_seen():
+    twins = [["box", "boxes"], ["game", "games"], ["plan", "planner"], ["refinement", "refining"]]
+    assert near_twins(["tube", "tube", "tube_plan", *chain(*twins)]) == twins

@@ -26,7 +26,7 @@ from transys import Box, EstimateAbstraction, Grid, KalmanEstimate
 from transys.abstraction.estimate.cells import MAX_AXES, SMOOTH, require_room
 from transys.support.values import listing
 
-from .grids import grid_over, input_choices, sheared_range, state_range
+from .discretisation import grid_over, input_choices, sheared_range, state_range
 from .optimiser import Optimiser
 
 # Cells along each axis, from the first grid to the finest, by the number of states.

@@ -22,8 +22,8 @@ from transys.support.progress import progress_bar
 from transys.support.validation import Array, matrix
 from transys.support.values import listing
 
+from .grid_search import Games, NoInputRange, Planner
 from .nominal_game import Style
-from .planner import Games, NoInputRange, Planner
 
 # Input weights, as multiples of the inputs' effect on z: from nearly deadbeat to nearly no
 # feedback, in steps small enough not to pass over a narrow range of gains that work.

@@ -5,7 +5,7 @@ import pytest
 
 from controllers import design, enforce, load, synthesize
 from controllers.files import archive
-from controllers.search.grid.planner import Games
+from controllers.search.grid.grid_search import Games
 from oracles import clipped_runs
 from transys import Box, FiniteSystem, Gaussian, Grid, GridAbstraction, LTISystem, Unrealizable
 
