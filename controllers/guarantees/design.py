@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from functools import cached_property
 from typing import Any
 
 from controllers.feedback.simulation import Noise
 from controllers.files.c_source import CSource
 from controllers.files.portable import Portable, Sections
 from relations import Verdict
+from relations.tracking.margins import Margins
 from transys.support.values import Immutable
 
 from .monte_carlo import Validation, validate
-from .plan import Plan
+from .plan import Plan, margin_remarks
 from .promises import Guarantee, report
 
 _STEPS_PAST_SETTLING = 100
@@ -31,6 +33,15 @@ class Design(Immutable, Portable):
         self.relation, self.guarantee = relation, Guarantee(plan)
         if getattr(self.request.plant, "sampled_from", None) and self.request.noise is not None:
             self.controller.noise = self.request.noise  # so that simulate keeps to the bound
+
+    @cached_property
+    def margins(self) -> Margins | None:
+        """The steady linear loop's ``gain``, ``phase`` (degrees), ``delay`` (steps) and ``disk``
+        margins at each of the plant's inputs. They inform, and are no part of the proof.
+
+        A game on the estimate and a nonlinear plant's tube have no such loop, and give ``None``.
+        """
+        return self.plan.margins(self.controller)
 
     def verify(self) -> Verdict:
         """Work the guarantee out afresh from the controller, with no solver."""
@@ -72,6 +83,10 @@ class Design(Immutable, Portable):
         return self.controller.c_source(name)._replace(formula=self.request.formula)
 
     def __repr__(self) -> str:
-        remarks = report(self.plan.remarks(self.controller, self.weighted))
+        sections = self.plan.remarks(self.controller, self.weighted)
+        if self.margins is not None:
+            title = "Stability margins, one loop at a time (no part of the proof)"
+            sections[title] = margin_remarks(self.margins)
+        remarks = report(sections)
         terms = report({"Where": self.request.terms()})
         return f"Design for {self.request.formula!r}\n{self.guarantee!r}\n{terms}\n{remarks}"

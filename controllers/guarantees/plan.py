@@ -21,6 +21,7 @@ from controllers.logic.formula import Formula
 from relations import DeviationBound, Verdict
 from relations.linear.deviation import noise_assumption
 from relations.linear.round_off import DOUBLES, TOLERATED, UNCLIPPED
+from relations.tracking.margins import FAIR_DISK, Margins
 from transys import CertificationError
 from transys.support.validation import Array, Mask
 
@@ -110,6 +111,10 @@ class Plan(ABC, Generic[Asked]):
     @abstractmethod
     def sections(self, weighted: bool) -> Sections:
         """What a saved design holds beside its controller."""
+
+    def margins(self, controller: Any) -> Margins | None:
+        """Those of the controller's steady linear loop, if it has one."""
+        return None
 
     def assumptions(self) -> list[str]:
         """What the guarantee rests on."""
@@ -240,3 +245,22 @@ def deviation_remark(bound: DeviationBound, beside_peak: str = "") -> str:
         f"{measure} from the nominal model: {bound.peak:.4g} at its peak{beside_peak}, "
         f"{bound.limit:.4g} in the limit, while no input is clipped"
     )
+
+
+def margin_remarks(margins: Margins) -> list[str]:
+    """The report's lines on the stability margins."""
+    if not margins.disk.all():
+        return ["WARNING: the steady loop is unstable, so do not run it past the task's end"]
+    lines = [
+        f"input {number}: gain {least:.3g} to {most:.3g} times the model's, phase {phase:.3g} "
+        f"degrees, delay {delay:.3g} steps, disk {disk:.3g}"
+        for number, ((least, most), phase, delay, disk) in enumerate(
+            zip(margins.gain, margins.phase, margins.delay, margins.disk, strict=True)
+        )
+    ]
+    if margins.disk.min() < FAIR_DISK:
+        lines.append(
+            f"WARNING: the disk margin of input {margins.disk.argmin()} is under {FAIR_DISK}, so a "
+            "small error in the model may make the loop unstable"
+        )
+    return lines

@@ -28,6 +28,7 @@ from controllers.guarantees.request import Request
 from controllers.logic.formula import TRUE, Formula, joined, until
 from controllers.synthesis.state_feedback import StateFeedback
 from relations import DeviationBound, QuadraticRelation, Verdict
+from relations.tracking.margins import Margins, stability_margins
 from transys import Box, Grid
 from transys.support.validation import instance
 from transys.support.values import listing
@@ -189,6 +190,12 @@ class GridPlan(Plan[Request]):
             paper = f" (the paper's epsilon: {controller.relation.epsilon:.4g})"
         lines += [inputs, deviation_remark(self.deviation_bound(), paper)]
         return {"Margins": list(dict.fromkeys(lines))}
+
+    def margins(self, controller: OutputFeedback) -> Margins | None:
+        plant, K, L = controller.plant, controller.relation.K, controller.relation.L
+        if K is None or L is None:
+            return None
+        return stability_margins(plant, plant, K, np.zeros_like(L), L)
 
     def _targets(self) -> dict[str, Formula | None]:
         """The user's Boolean formulas, by the names that their cells have in the nominal game."""

@@ -25,6 +25,7 @@ from controllers.guarantees.request import Request
 from controllers.logic.formula import TRUE
 from controllers.logic.tasks import split
 from relations import DeviationBound, TrackingRelation, Verdict
+from relations.tracking.margins import Margins, stability_margins
 from relations.tracking.nominal_run import position
 from relations.tracking.tracking_error import TrackingError
 from transys.support.validation import Array, Mask, integer, number, real_array
@@ -197,6 +198,11 @@ class TrackingPlan(Plan[Request]):
                 deviation_remark(self.deviation_bound()),
             ],
         }
+
+    def margins(self, controller: RunTracker) -> Margins:
+        plant, filtered = self.request.plant, controller.relation.concrete
+        M, L = filtered.gains(filtered.steady_from)
+        return stability_margins(plant, filtered.plant, controller.relation.K, M, L)
 
     def sections(self, weighted: bool) -> Sections:
         corridors = {name: part._asdict() for name, part in self.witness._asdict().items()}
