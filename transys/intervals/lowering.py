@@ -153,8 +153,8 @@ _RULES: dict[str, Callable[..., Expression]] = {
     "rint": lambda a: (a + 0.5)("floor"),  # the sum is never a point, so a tie gives both
     "trunc": _trunc,
     "floor_divide": lambda a, b: _over(a, b)("floor"),
-    "remainder": lambda a, b: a - b * _over(a, b)("floor"),
-    "fmod": lambda a, b: a - b * _trunc(_over(a, b)),
+    "remainder": lambda a, b: a - _times(b, _over(a, b)("floor")),
+    "fmod": lambda a, b: a - _times(b, _trunc(_over(a, b))),
     "exp": lambda a: a("exp"),
     "exp2": lambda a: (a * _LN2)("exp"),
     "expm1": lambda a: a("exp") - 1,
