@@ -10,20 +10,35 @@ from __future__ import annotations
 
 import functools
 import operator
+import sys
 from collections.abc import Callable, Container, Iterator
 from typing import Any
 
 import numpy as np
 
-from .recorder import CHANGES, RUN, need_one_kind, refuse
-from .symbols import BINARY, KINDS, ONE_WAY, StandIn, Symbol, cast, formula, rounded, scalar
+from .recorder import AS_TEXT, CHANGES, RUN, need_one_kind, refuse
+from .symbols import (
+    BINARY,
+    KINDS,
+    ONE_WAY,
+    StandIn,
+    Symbol,
+    cast,
+    formula,
+    node_of,
+    rounded,
+    scalar,
+)
 
 _MAX_FILLED = 10_000  # entries; a larger array of plain numbers stays so, and takes no symbol
 REDUCTIONS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
 REDUCTIONS |= {"any": np.logical_or, "all": np.logical_and}
 ACCUMULATIONS = {"cumsum": np.add, "cumprod": np.multiply}
 _MOVING_METHODS = {"reshape", "ravel", "flatten", "transpose", "squeeze", "swapaxes", "copy"}
-_MOVING_METHODS |= {"take", "repeat", "diagonal", "argmax", "argmin"}
+_MOVING_METHODS |= {"take", "repeat", "diagonal", "argmax", "argmin", "argsort", "compress"}
+# python-control passes signals round an interconnection until they stop changing. Once they have,
+# more rounds change nothing, so no branch is needed: it goes on until their formulas are the same.
+_SETTLING = "InterconnectedSystem._compute_static_io"
 _ENTRY_KEYWORDS = ("a", "b", "v", "arr", "values", "prepend", "append")
 
 
@@ -53,7 +68,8 @@ class Symbols(StandIn):
         """A view, a copy or an entry of ``_data``, as traced code is to see it."""
         if type(found) in (np.ndarray, np.matrix):
             fresh = found.dtype != object and not np.may_share_memory(found, self._data)
-            return wrapped(found) if fresh else Symbols(found, self.dtype)
+            dtype = self.dtype if found.dtype == object else found.dtype  # a field has its own
+            return wrapped(found) if fresh else Symbols(found, dtype)
         return cast(found, self.dtype.type) if self._data.dtype == object else found
 
     def __getitem__(self, key: Any) -> Any:
@@ -118,7 +134,7 @@ class Symbols(StandIn):
 
     def __getattr__(self, name: str) -> Any:
         getattr(type(self._data), name)  # an AttributeError, if an array has no such thing
-        if name in ("shape", "ndim", "size"):
+        if name in ("ndim", "size"):
             return getattr(self._data, name)
         if name in ("T", "mT", "A", "A1"):
             return self._like(getattr(self._data, name))
@@ -130,6 +146,8 @@ class Symbols(StandIn):
             return functools.partial(accumulated, ACCUMULATIONS[name], self)
         if name in ("real", "conj", "conjugate") and self.dtype.kind != "c":
             return self if name == "real" else lambda: self
+        if name == "imag" and has_symbols(self):
+            return wrapped(example(self).imag)
         if name in ("dot", "trace"):
             return functools.partial(combined, getattr(np, name), range(1 + (name == "dot")), self)
         if name in METHODS and has_symbols(self):
@@ -140,8 +158,26 @@ class Symbols(StandIn):
         return functools.partial(on_numbers, found) if callable(found) else wrapped(found)
 
     @property
+    def shape(self) -> Any:
+        return self._data.shape
+
+    @shape.setter
+    def shape(self, shape: Any) -> None:
+        if not self._data.flags.writeable:
+            refuse(CHANGES.format("an array"))
+        self._data.shape = plain(shape)
+
+    @property
     def flat(self) -> Symbols:
         return Symbols(read_only(np.asarray(self._data).ravel()), self.dtype)
+
+    def sort(self, *arguments: Any, **options: Any) -> None:
+        self[...] = moved(np.sort, [0], self, *arguments, **options)
+
+    def view(self, *arguments: Any, **options: Any) -> Any:
+        if arguments or options:
+            return on_numbers(type(self._data).view, self, *arguments, **options)
+        return Symbols(self._data.view(), self.dtype)
 
     def astype(self, dtype: Any, *, copy: bool = True) -> Symbols:
         if not copy and np.dtype(plain(dtype)) == self.dtype:
@@ -158,6 +194,8 @@ class Symbols(StandIn):
 
     def item(self, *index: Any) -> Any:
         entry = self._like(self._data.item(*index))
+        if self.dtype == object:
+            return entry
         if type(entry) is not Symbol:
             return entry.item() if isinstance(entry, np.generic) else entry
         return bool(entry) if self.dtype == bool else cast(entry, type(self.dtype.type(0).item()))
@@ -174,6 +212,11 @@ def _operator(ufunc: np.ufunc, order: str) -> Callable[..., Any]:
         operands, used = (*others, self) if order == "r" else (self, *others), ufunc
         if any(getattr(other, "__array_ufunc__", ufunc) is None for other in others):
             return NotImplemented
+        if ufunc is np.equal or ufunc is np.not_equal:
+            if others[0] is None and self.dtype != object:
+                return wrapped(np.full_like(example(self), ufunc is np.not_equal, bool))
+            if sys._getframe(1).f_code.co_qualname == _SETTLING:
+                return np.bool_(RUN.get().nodes.agree(*map(_nodes_of, operands)))
         if any(isinstance(operand, np.matrix) for operand in operands):
             if ufunc is np.power:
                 return combined(np.linalg.matrix_power, [0], *operands)
@@ -182,6 +225,10 @@ def _operator(ufunc: np.ufunc, order: str) -> Callable[..., Any]:
         return on_arrays(used, "__call__", *operands, **({"out": self} if order == "i" else {}))
 
     return method
+
+
+def _nodes_of(array: Symbols) -> list[int]:
+    return [node_of(entry) for entry in array]
 
 
 for _name, _operation in ONE_WAY.items():
@@ -200,8 +247,10 @@ def read_only(array: Any) -> Any:
 
 def each(function: Callable[..., Any], *arrays: Any) -> Any:
     """An array of objects: the function of the arrays' entries, after broadcasting."""
-    result = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)), object)
-    np.frompyfunc(function, len(arrays), 1)(*map(np.asarray, arrays), out=result)
+    # It is laid out as NumPy's results are, since that decides whether ``reshape`` gives a view.
+    result = np.frompyfunc(function, len(arrays), 1)(*map(np.asarray, arrays))
+    if not any(array.ndim for array in arrays):
+        return _boxed(result)
     return result.view(np.matrix) if any(type(a) is np.matrix for a in arrays) else result
 
 
@@ -278,6 +327,15 @@ def _boxed(value: Any) -> Any:
     return np.fromiter([value], object, 1).reshape(())
 
 
+def boxes(value: Any) -> Any:
+    """As many dimensions as NumPy finds, with Python's own objects as entries."""
+    shape = np.array(example(value), object).shape
+    objects = [value.tolist() if type(value) is Symbols else value]
+    for _ in shape:
+        objects = [item for row in objects for item in row]
+    return np.fromiter(objects, object, len(objects)).reshape(shape)
+
+
 def entries(value: Any, dtype: Any = None) -> Any:
     """A new array of objects: the entries as they are read, and then cast to ``dtype``."""
     array = Symbols(_boxed(value), value._kind) if type(value) is Symbol else as_array(value)
@@ -290,6 +348,8 @@ def on_numbers(function: Callable[..., Any], /, *arguments: Any, **options: Any)
     it would for numbers."""
     given = (*arguments, *options.values())
     used = [plain(value) for value in given]
+    if any(type(value) is str and AS_TEXT in value for value in used):
+        refuse("it turns a number into text, and computes with that")
     try:
         result = function(*used[: len(arguments)], **dict(zip(options, used[len(arguments) :])))  # noqa: B905
     except Exception as error:
@@ -333,7 +393,8 @@ def _on_objects(
     options: dict[str, Any],
 ) -> Any:
     """The arguments at ``places`` hold entries, and ``objects`` gives those. The rest are plain."""
-    if "out" in options or (options.get("dtype") is not None and has_symbols(arguments)):
+    is_cast = options.get("dtype") is not None and has_symbols(arguments)
+    if is_cast or options.get("out") is not None:
         refuse("out and dtype have no model here")
     sources: list[Any] = []
 
@@ -375,7 +436,12 @@ def combined(
         return on_numbers(function, *arguments, **options)
 
     def objects(item: Any, like: Any) -> Any:
-        return entries(item, np.asarray(like).dtype)
+        found = entries(item, dtype := np.asarray(like).dtype)
+        is_own = type(item) is Symbols and item._data.dtype == object and item._data.flags.writeable
+        if not is_own or item.dtype != dtype:
+            return found
+        item._data[...] = found  # the same entries; the result may be a view of them
+        return item._data
 
     return _on_objects(function, places, objects, arguments, options)
 
@@ -414,8 +480,9 @@ def _entry_by_entry(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...]) -> An
     if all(isinstance(value, int | float | np.generic) for value in inputs):
         return one(*inputs)
     like = _tried(getattr(ufunc, method), *inputs)
-    if np.asarray(like).dtype == object:
-        refuse("arithmetic on an array of objects has no model here")
+    if any(as_array(value).dtype == object for value in inputs):  # NumPy uses their operators
+        found = getattr(ufunc, method)(*(boxes(as_array(value)) for value in inputs))
+        return Symbols(found, found.dtype) if type(found) is np.ndarray else found
     operands = [entries(value) for value in inputs]
     if method == "outer":
         operands[0] = operands[0].reshape(operands[0].shape + (1,) * operands[1].ndim)
@@ -426,6 +493,8 @@ def _folded(ufunc: np.ufunc, method: str, array: Any, axis: Any, options: dict[s
     """The entries are cast to the result's type first: a sum counts truth values."""
     if not has_symbols(array):
         return on_numbers(getattr(ufunc, method), array, axis, **options)
+    if as_array(array).dtype == object:
+        return as_array(array)._like(getattr(ufunc, method)(boxes(array), plain(axis), **options))
     options = {name: plain(value) for name, value in options.items()}
     like = getattr(ufunc, method)(example(array), plain(axis), **options)
     options.pop("dtype", None)

@@ -6,6 +6,8 @@
 | computes | ``math``, NumPy, SciPy | replaced by a model, or else run on plain numbers |
 | only reports | ``print``, ``logging`` | skipped |
 | does anything else | ``random``, ``time``, ``open`` | refused when it is used |
+
+A function of NumPy's that has no model, but is written in Python, is traced as the user's are.
 """
 
 from __future__ import annotations
@@ -14,10 +16,13 @@ import builtins
 import contextlib
 import functools
 import inspect
+import io
 import logging
 import numbers
+import operator
 import pickle
 import sys
+import threading
 import types
 import warnings
 from collections.abc import Callable
@@ -28,23 +33,27 @@ import numpy as np
 from . import arrays
 from .arrays import Symbols, as_array, has_symbols, mapped, on_numbers, read_only
 from .interpolators import scipy_models
-from .models import ALWAYS, MODELS, polyval
-from .recorder import CHANGES, DRAWS, RUN, need_one_kind, refuse
+from .models import ALWAYS, MODELS
+from .recorder import AS_TEXT, CHANGES, DRAWS, RUN, need_one_kind, refuse
 from .symbols import BINARY, ONE_WAY, StandIn, Symbol
 
 PASSING = frozenset(
     """abc bisect builtins collections contextlib copy copyreg dataclasses enum fractions functools
     heapq itertools numbers operator types typing""".split()  # noqa: SIM905
 )
-COMPUTING = frozenset("math cmath decimal statistics numpy scipy pandas".split())  # noqa: SIM905
+COMPUTING = frozenset(
+    "array cmath configparser datetime decimal json math numpy pandas scipy statistics".split()  # noqa: SIM905
+)
 _LIBRARIES = COMPUTING | {"_pytest"} | sys.stdlib_module_names - {"__main__", "test", "code"}
 _RANDOM_MODULES = ("random", "secrets", "numpy.random", "scipy.stats._qmc", "scipy.stats._sampling")
 _RANDOM_NAMES = frozenset({"rvs", "rand", "randn", "random", "random_array", "resample", "sample"})
 _IMPURE_NAMES = frozenset(
     """open input eval exec compile globals id breakpoint load loadtxt genfromtxt fromfile memmap
-    save savez savetxt loadmat savemat seterr seterrcall datetime64""".split()  # noqa: SIM905
+    save savez savetxt loadmat savemat seterr seterrcall datetime64 now today utcnow""".split()  # noqa: SIM905
 )
 _REPORTS = (print, warnings.warn, logging.debug, logging.info, logging.warning, logging.error)
+_GETTERS = (operator.itemgetter, operator.attrgetter)
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
 BUILT_IN = 1 << 8  # the flag of a class that cannot be changed, as one written in C
 IMMUTABLE = (numbers.Number, str, bytes, np.generic, np.dtype, range, slice, types.NoneType)
 
@@ -90,8 +99,12 @@ def from_library(value: Any) -> Any:
         return _report
     if module.startswith("_pytest.assertion"):  # which words a failed ``assert`` of a test file
         return lambda *arguments: ""
-    if value is logging.getLogger or isinstance(value, logging.Logger):
-        return _Logger()
+    if value is logging.getLogger:
+        return lambda *name: _Logger(value(*name))
+    if isinstance(value, logging.Logger | logging.LoggerAdapter):
+        return _Logger(value)
+    if isinstance(value, _GETTERS + _LOCKS):
+        return value if isinstance(value, _GETTERS) else contextlib.nullcontext()
     if name not in _IMPURE_NAMES and not name.startswith("read_"):
         modelled = name and (value in _SPECIAL or value in MODELS or value in ALWAYS)
         if modelled or package(module) in COMPUTING:
@@ -124,21 +137,23 @@ class Unusable(StandIn):
 
 
 def _report(*arguments: Any, **options: Any) -> None:
-    RUN.get().unprinted_text = None
+    if any(type(given) is str and AS_TEXT in given for given in arguments):
+        RUN.get().unprinted_text = None
 
 
 class _Logger(StandIn):
-    def __call__(self, *name: Any) -> _Logger:
-        return self
+    def __init__(self, logger: Any) -> None:
+        self.isEnabledFor = logger.isEnabledFor
+        self.getChild = lambda name: _Logger(logger.getChild(name))
 
-    debug = info = warning = error = critical = log = staticmethod(_report)
+    debug = info = warning = error = exception = critical = log = staticmethod(_report)
 
 
 class _Object(StandIn):
     """A function or an object of a library that computes. Nothing may change it."""
 
     def __init__(self, target: Any) -> None:
-        vars(self)["_target"] = target
+        vars(self)["_target"] = read_only(target) if isinstance(target, np.ndarray) else target
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -152,7 +167,7 @@ class _Object(StandIn):
             raise AttributeError(name)
         return _seen(getattr(self._target, name), fresh=False)
 
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
+    def __setattr__(self, *arguments: Any) -> NoReturn:
         refuse(CHANGES.format(f"a {type(self._target).__name__}"))
 
     __setitem__ = __setattr__
@@ -183,6 +198,7 @@ _FORWARDED = [
     *ONE_WAY,
 ]
 _FORWARDED += [side + name for name in [*BINARY, "matmul"] for side in ("", "r")]
+_IN_PLACE = [f"__i{name}__" for name in [*BINARY, "matmul"]]
 
 
 @functools.cache
@@ -190,6 +206,8 @@ def _object_class(kind: type) -> type:
     """With just the operators that the library's class has."""
     names = [f"__{name}__" for name in _FORWARDED]
     methods = {n: _forwarded(n) for n in names if any(n in vars(c) for c in kind.__mro__)}
+    # Without these, Python would make ``a += b`` a new object, and the change would go unseen.
+    methods |= {n: _Object.__setattr__ for n in _IN_PLACE if hasattr(kind, n)}
     return type(kind.__name__, (_Object,), methods | {"__hash__": _Object.__hash__})
 
 
@@ -248,12 +266,12 @@ def _seen(value: Any, *, fresh: bool) -> Any:
         if type(item) is dict:
             return types.MappingProxyType({k: _seen(v, fresh=fresh) for k, v in item.items()})
         if inspect.isgenerator(item) or (home(item) == "builtins" and hasattr(item, "__next__")):
-            return map(of_one, item)
+            return (_seen(part, fresh=fresh) for part in item)
         if not is_library(home(item)):
             return item
         if inspect.isroutine(item) and not isinstance(_owner(item), types.ModuleType | None):
-            is_random = getattr(item, "__name__", "") in _RANDOM_NAMES
-            return from_library(item) if is_random else _object(item)
+            is_impure = getattr(item, "__name__", "") in _RANDOM_NAMES | _IMPURE_NAMES
+            return from_library(item) if is_impure else _object(item)
         return from_library(item)
 
     found = mapped(of_one, value)
@@ -269,15 +287,34 @@ def call(function: Any, /, *arguments: Any, **options: Any) -> Any:
     arguments = tuple(a._target if type(a) is _Class else a for a in arguments)
     options = {k: a._target if type(a) is _Class else a for k, a in options.items()}
     model = _model(function, symbolic=has_symbols([*arguments, *options.values()]))
+    name = getattr(function, "__qualname__", "a library's function")
+    if model is None and _has_numbers([*arguments, *options.values()]):
+        if (source := _source(function)) is None:
+            refuse(f"a number that depends on the state is needed as a plain number by {name}")
+        owner = [from_library(function.__self__)] if type(function) is types.MethodType else []
+        return RUN.get().follow(source)(*owner, *arguments, **options)
     if model is None:
         return _unmodelled(function, arguments, options)
     try:
         return model(*arguments, **options)
     except Exception as error:
         if not any(error is genuine for genuine in RUN.get().genuine):
-            name = getattr(function, "__qualname__", "a library's function")
             refuse(f"this use of {name} has no model here ({type(error).__name__}: {error})")
         raise
+
+
+def _source(function: Any) -> types.FunctionType | None:
+    """The Python of one of NumPy's functions or methods."""
+    source = getattr(function, "_implementation", getattr(function, "__func__", function))
+    is_python = type(source) is types.FunctionType
+    return source if is_python and package(home(source)) == "numpy" else None
+
+
+def _has_numbers(value: Any) -> bool:
+    """Whether there is a symbol that is no truth value, and so cannot be made plain."""
+    if isinstance(value, list | tuple):
+        return any(map(_has_numbers, value))
+    return has_symbols(value) and not isinstance(value, np.bool_) and as_array(value).dtype != bool
 
 
 def _model(function: Any, *, symbolic: bool) -> Callable[..., Any] | None:
@@ -290,28 +327,46 @@ def _model(function: Any, *, symbolic: bool) -> Callable[..., Any] | None:
     key = function.__func__ if is_method else function
     model = _SPECIAL.get(key) or ALWAYS.get(key)
     if model is None and symbolic:
-        model = MODELS.get(key) or _OF_OBJECTS.get(key)
+        model = MODELS.get(key)
         if model is None and home(key).startswith("scipy"):
             model = _of_scipy().get(key)
     return functools.partial(model, owner) if model and is_method else model
 
 
 def _unmodelled(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    owner = _owner(function)
-    is_method = not isinstance(owner, types.ModuleType | type | None)
-    may_change = is_method and function.__name__ not in ("__call__", "__iter__", "__next__")
-    before = _fingerprint(owner) if may_change else None
-    result = on_numbers(function, *arguments, **options)
-    if may_change and _fingerprint(owner) != before:
+    """A method may change its object, so it is called on a copy, which must stay as it was."""
+    owner, name = _owner(function), getattr(function, "__name__", "")
+    is_operator = name.strip("_") in _FORWARDED and name.startswith("__")
+    if isinstance(owner, types.ModuleType | type | None) or is_operator:
+        return _seen(on_numbers(function, *arguments, **options), fresh=name != "__getitem__")
+    owner = _Unpickler(io.BytesIO(_pickled(owner))).load()
+    is_python = type(function) is types.MethodType
+    method = types.MethodType(function.__func__, owner) if is_python else getattr(owner, name)
+    whole = getattr(owner, "obj", owner)  # pandas' ``groupby`` speaks for its ``obj``
+    before, result = _pickled(whole), on_numbers(method, *arguments, **options)
+    if _pickled(whole) != before:
         refuse(CHANGES.format(f"a {type(owner).__name__}"))
-    return _seen(result, fresh=not may_change or function.__name__ != "__getitem__")
+    return _seen(result, fresh=True)
 
 
-def _fingerprint(owner: Any) -> bytes:
+class _Pickler(pickle.Pickler):
+    """Leaves out a generator, which each of SciPy's distributions holds."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return DRAWS if isinstance(value, np.random.RandomState | np.random.Generator) else None
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, reason: str) -> Unusable:
+        return Unusable(np.random.mtrand._rand, reason)
+
+
+def _pickled(owner: Any) -> bytes:
     try:
-        return pickle.dumps(getattr(owner, "obj", owner))  # pandas' ``loc`` speaks for its ``obj``
+        _Pickler(file := io.BytesIO()).dump(owner)
     except (pickle.PicklingError, TypeError, AttributeError):
         refuse(f"it uses a {type(owner).__name__}, of which no change could be seen")
+    return file.getvalue()
 
 
 def _errstate(**settings: str) -> Any:
@@ -349,13 +404,6 @@ def _joined(joiner: Any, key: Any) -> Any:
     return arrays.moved(lambda *given: joiner[given], range(len(parts)), *parts)
 
 
-def _polynomial(polynomial: Any, x: Any) -> Any:
-    if type(polynomial) is not np.polynomial.Polynomial:
-        refuse("of NumPy's series, only Polynomial has a model here")
-    shift, scale = polynomial.mapparms()
-    return polyval(polynomial.coef[::-1], shift + scale * as_array(x))
-
-
 def _class_of(value: Any) -> type:
     if type(value) is Symbol and value._kinds[1:]:
         need_one_kind()
@@ -375,11 +423,6 @@ _SPECIAL: dict[Any, Callable[..., Any]] = {
     warnings.filterwarnings: _filter,
     np.vectorize.__call__: _vectorized,
     type(np.r_).__getitem__: _joined,
-}
-_OF_OBJECTS: dict[Any, Callable[..., Any]] = {
-    np.poly1d.__call__: lambda polynomial, x: polyval(polynomial.coeffs, x),
-    np.polynomial.Polynomial.__call__: _polynomial,
-    np.polynomial.polynomial.polyval: lambda x, c: polyval(as_array(c)[::-1], x),
 }
 
 

@@ -10,6 +10,7 @@ call on numbers, and the function has no memory.
 from __future__ import annotations
 
 import abc
+import argparse
 import builtins
 import collections
 import copy
@@ -38,9 +39,13 @@ from .symbols import StandIn
 
 _CONTAINERS = (list, set, dict, collections.deque)
 _NOT_COPIED = {"__dict__", "__weakref__", "__slots__", "__init_subclass__", "__abstractmethods__"}
-_NOT_COPIED |= {"_abc_impl", "__annotations__", "__orig_bases__", "__firstlineno__"}
+_NOT_COPIED |= {"_abc_impl", "__annotations__", "__orig_bases__", "__firstlineno__", "__del__"}
 # Python's own cache; and what python-control writes in each call, before it reads it.
 _SCRATCH = {"__slotnames__", "__annotations__", "_current_params"}
+# The libraries' objects that are no more than their attributes.
+_RECORDS = (types.SimpleNamespace, argparse.Namespace, functools.partialmethod, enum.property)
+_RECORDS += (collections.ChainMap, collections.UserDict, collections.UserList)  # type: ignore[assignment]
+_VALUES = (float, int, str)
 _CACHED = type(functools.cache(len))
 
 
@@ -52,11 +57,13 @@ class World:
         self._watched: list[tuple[str, Callable[[], list[Any]], list[Any]]] = []
         self._unfilled: dict[int, tuple[Any, str]] = {}
         self._globals: dict[int, dict[str, Any]] = {}
-        # The first case that applies is taken. A subclass of float is a number, and a user's
-        # subclass of tuple or dict is an object with methods, so the order matters.
+        # The first case that applies is taken. A user's subclass of tuple or dict is an object with
+        # methods, so the order matters.
         self._cases: list[tuple[Callable[[Any], bool], Callable[[Any, str], Any]]] = [
             (_of(types.ModuleType), lambda module, name: _Module(module, self)),
             (lambda value: type(value) in (np.ndarray, np.matrix), self._array),
+            (_of(np.memmap), lambda mapped, name: self._array(np.asarray(mapped), name)),
+            (_of(np.void), lambda record, name: read_only(np.array(record))[()]),
             (_of(types.MethodType, types.BuiltinMethodType, types.MethodWrapperType), self._method),
             (_of(staticmethod, classmethod), lambda m, name: type(m)(self.lift(m.__func__, name))),
             (_of(property), self._property),
@@ -69,10 +76,11 @@ class World:
             (_users(types.FunctionType), self._function),
             (_users(type), self._class),
             (_users(object), self._instance),
-            (_of(types.SimpleNamespace), self._instance),
+            (_of(*_RECORDS), self._instance),
             (_of(tuple, frozenset), self._frozen),
             (_of(types.MappingProxyType), lambda d, name: type(d)(self.lift(dict(d), name))),
             (_of(*_CONTAINERS), self._container),
+            (_is_iterator, _advancing),
             (_of(object), lambda value, name: from_library(value)),
         ]
 
@@ -85,8 +93,20 @@ class World:
                 lifted = next(copied for applies, copied in self._cases if applies(value))
                 self._remember(value, lifted(value, name))
             except Exception as error:  # which must not pass for one of the function's own
-                refuse(f"{name} cannot be copied ({type(error).__name__}: {error})")
+                reason = f"{name} cannot be copied ({type(error).__name__}: {error})"
+                if id(value) in self._copies:  # and something may hold the half that was
+                    refuse(reason)
+                self._remember(value, Unusable(value, reason))
         return self._copies[id(value)][1]
+
+    def follow(self, function: types.FunctionType) -> Any:
+        """A copy of a library's function, such as one of the user's gets."""
+        closure = function.__closure__ or ()
+        cells = tuple(map(self.lift, closure, function.__code__.co_freevars))
+        scope, defaults = self._scope(function.__globals__), self.lift(function.__defaults__, "")
+        made = types.FunctionType(function.__code__, scope, None, defaults, cells)
+        made.__kwdefaults__ = self.lift(function.__kwdefaults__, "")
+        return made
 
     def changed(self) -> str | None:
         """The name of something that no longer holds what it did."""
@@ -213,39 +233,42 @@ class World:
             if home(base) != "typing"
         ]
         ours = (package(home(base)) in PASSING for base in kind.__mro__ if is_library(home(base)))
-        plain_metaclass = type(kind) in (type, abc.ABCMeta) or home(type(kind)) == "typing"
-        if not (plain_metaclass and all(ours)) or Unusable in map(type, bases):
+        meta: Any = type if home(type(kind)) == "typing" else type(kind)
+        meta = meta if package(home(meta)) in PASSING else self.lift(meta, meta.__name__)
+        if not all(ours) or not all(issubclass(type(part), type) for part in [meta, *bases]):
             return Unusable(kind, f"the class {kind.__name__} has a base with no model here")
         if id(kind) in self._copies:  # a base holds it
             return None
-        made: Any = self._remember(kind, type(kind.__name__, tuple(bases), {}))
+        # The metaclass has done its work on the original, and is not asked to again.
+        made: Any = self._remember(kind, type.__new__(meta, kind.__name__, tuple(bases), {}))
+        put = functools.partial(type.__setattr__, made)
         if isinstance(made, abc.ABCMeta):
-            made.__abstractmethods__ = frozenset()
-        if not _reads_its_own_way(kind):
-            made.__getattribute__ = lambda mirror, key: self._filled(mirror, key)
+            put("_abc_impl", abc.ABCMeta("Registry", (), {})._abc_impl)  # type: ignore[attr-defined]
+        if not (_reads_its_own_way(kind) or issubclass(kind, type)):
+            put("__getattribute__", lambda mirror, key: self._filled(mirror, key))
         for key, value in vars(kind).items():
             if key not in _NOT_COPIED and not isinstance(value, types.MemberDescriptorType):
-                setattr(made, key, self.lift(value, f"{kind.__name__}.{key}"))
+                put(key, self.lift(value, f"{kind.__name__}.{key}"))
         self._watch(kind.__name__, vars(made))
         return made
 
     def _instance(self, value: Any, name: str) -> Any:
         """Its attributes are lifted when the first is read, since it may hold much else."""
-        kind: Any = self.lift(type(value), name)
+        is_record = is_library(home(value))
+        kind: Any = type(value) if is_record else self.lift(type(value), name)
         base: Any = next(c for c in type(value).__mro__ if c.__flags__ & BUILT_IN)
-        if type(kind) is Unusable or base not in (
-            object,
-            tuple,
-            types.SimpleNamespace,
-            *_CONTAINERS,
-        ):
+        if id(value) in self._copies:  # its class holds it
+            return None
+        known = (object, tuple, types.SimpleNamespace, *_VALUES, *_CONTAINERS)
+        if type(kind) is Unusable or base not in known:
             return Unusable(value, f"it uses {name}, a {type(value).__name__}, which has no model")
         parts = [[self.lift(item, name) for item in tuple.__iter__(value)]] if base is tuple else []
-        made = self._remember(value, base.__new__(kind, *parts))
+        made = base.__new__(kind, *(base.__getnewargs__(value) if base in _VALUES else parts))
+        self._remember(value, made)
         if base in _CONTAINERS:
             self._fill_container(made, value, name)
         self._unfilled[id(made)] = value, name
-        if base is types.SimpleNamespace or _reads_its_own_way(type(value)):
+        if is_record or _reads_its_own_way(type(value)):
             self._filled(made, "__class__")
         else:
             self._watch(name, object.__getattribute__(made, "__dict__"))
@@ -281,9 +304,24 @@ def _is_numbas(value: Any) -> bool:
 
 
 def _is_constant(value: Any) -> bool:
-    kinds = (*IMMUTABLE, StandIn, enum.Enum, enum.EnumMeta, types.EllipsisType)
-    is_field = type(value).__name__ == "_tuplegetter"  # of a named tuple
-    return issubclass(type(value), kinds) or is_field or value is NotImplemented
+    kind = type(value)
+    if kind in _VALUES or issubclass(kind, StandIn):
+        return True
+    if kind is tuple:  # as the rows of a long table are, which is worth a short cut
+        return {*map(type, value)} <= {*_VALUES, np.float64}
+    if issubclass(kind, enum.Flag) or (kind is enum.EnumMeta and issubclass(value, enum.Flag)):
+        return True  # its class keeps each combination as it is made
+    if issubclass(kind, (*IMMUTABLE, enum.Enum, enum.EnumMeta, types.EllipsisType)):
+        return kind is not np.void and is_library(home(value))
+    return kind.__name__ == "_tuplegetter" or value is NotImplemented  # a named tuple's field
+
+
+def _is_iterator(value: Any) -> bool:
+    return hasattr(type(value), "__next__") and package(home(value)) == "numpy"
+
+
+def _advancing(iterator: Any, name: str) -> Unusable:
+    return Unusable(iterator, CHANGES.format(name))
 
 
 def _reads_its_own_way(kind: type) -> bool:

@@ -140,7 +140,7 @@ def _converter(function: Model) -> Model:
     def convert(value: Any, dtype: Any = None, **options: Any) -> Any:
         dtype = plain(dtype)
         if dtype is not None and np.dtype(dtype) == np.dtype(object):
-            return Symbols(function(_boxes(value), object, **options), object)
+            return Symbols(function(arrays.boxes(value), object, **options), object)
         if type(value) is not Symbols and not has_symbols(value):
             return on_numbers(function, value, dtype, **options)
         array = as_array(value)
@@ -152,20 +152,11 @@ def _converter(function: Model) -> Model:
     return convert
 
 
-def _boxes(value: Any) -> Any:
-    """As many dimensions as NumPy finds, with the objects themselves as entries."""
-    shape = np.array(example(value), object).shape
-    objects = [value.tolist() if type(value) is Symbols else value]
-    for _ in shape:
-        objects = [item for row in objects for item in row]
-    return np.fromiter(objects, object, len(objects)).reshape(shape)
-
-
 def _blank(function: Model) -> Model:
     """``np.zeros_like`` and its like. What is left empty is undefined."""
 
     def blank(first: Any, *arguments: Any, **options: Any) -> Any:
-        like = example(first) if function.__name__.endswith("like") else first
+        like = example(as_array(first)) if function.__name__.endswith("like") else first
         made = on_numbers(function, like, *arguments, **options)
         if "empty" in function.__name__:
             made[...] = math.nan if made.dtype.kind == "f" else 0
@@ -176,7 +167,7 @@ def _blank(function: Model) -> Model:
 
 def _full(function: Model) -> Model:
     def full(first: Any, fill_value: Any, *arguments: Any, **options: Any) -> Any:
-        made = _blank(function)(first, example(fill_value), *arguments, **options)
+        made = _blank(function)(first, example(as_array(fill_value)), *arguments, **options)
         made[...] = fill_value
         return made
 
@@ -185,6 +176,17 @@ def _full(function: Model) -> Model:
 
 def _fill_diagonal(a: Any, val: Any) -> None:
     a[np.diag_indices(min(a.shape), a.ndim)] = val
+
+
+def _copy_to(dst: Any, src: Any, casting: str = "same_kind", where: Any = True) -> None:
+    if not np.can_cast(as_array(src).dtype, dst.dtype, casting):  # type: ignore[arg-type]
+        refuse("the array cannot take those values")
+    dst[...] = src if where is True else arrays.where(where, src, dst)
+
+
+def _put(a: Any, ind: Any, v: Any) -> None:
+    at = np.unravel_index(np.arange(a.size)[np.ravel(plain(ind))], a.shape)
+    a[at] = as_array(v).ravel()
 
 
 def _joining(function: Model) -> Model:
@@ -240,7 +242,8 @@ def _inverse(a: Any) -> Any:
 def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     """``np.interp``, as a sum of ramps, which shows an enclosure that it never jumps."""
     xp, x = np.asarray(plain(xp), float), as_array(x).astype(float, copy=False)
-    if not (np.diff(xp) > 0).all() or not np.isfinite([*xp, *example(list(fp))]).all():
+    fp = as_array(fp).astype(float)
+    if not (np.diff(xp) > 0).all() or not np.isfinite([*xp, *example(fp)]).all():
         refuse("a table must be finite, and its points must increase")
     total = fp[0] + np.float64(0) if len(xp) > 1 else fp[0] + 0 * x
     for (a, low), (b, high) in itertools.pairwise(zip(xp, fp, strict=True)):
@@ -262,7 +265,7 @@ def _close(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     return abs(a - b) <= atol + rtol * abs(b)
 
 
-def polyval(p: Any, x: Any) -> Any:
+def _polyval(p: Any, x: Any) -> Any:
     """``np.polyval``, by Horner's rule."""
     x = as_array(x)
     return functools.reduce(lambda y, c: y * x + c, as_array(p), _blank(np.zeros_like)(x))
@@ -276,6 +279,25 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
     a, weights = as_array(a).astype(float), as_array(weights).astype(float)
     raise_where(np.any(weights.sum(axis) == 0), ZeroDivisionError("weights sum to zero"))
     return (a * weights).sum(axis) / weights.sum(axis)
+
+
+def _nan_to_num(x: Any, **replacements: Any) -> Any:
+    on_numbers(np.nan_to_num, 0.0, **replacements)
+    if not replacements.get("copy", True):
+        refuse("nan_to_num has no model in place")
+    np.isfinite(x)  # which refuses what may not be
+    return as_array(x).copy()[()]
+
+
+def _pad(array: Any, pad_width: Any, mode: str = "constant", **options: Any) -> Any:
+    if as_array(array).dtype != float and mode != "constant":
+        refuse("only an array of floats can be padded in that way here")
+    return moved(np.pad, [0], array, pad_width, mode, **options)
+
+
+def _median(a: Any) -> Any:
+    ordered = moved(np.sort, [0], as_array(a).astype(float).ravel())
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
@@ -303,8 +325,12 @@ MODELS: dict[Any, Model] = {
     np.select: _select,
     np.isclose: _close,
     np.allclose: lambda *arguments, **options: bool(_close(*arguments, **options).all()),
-    np.polyval: polyval,
+    np.polyval: _polyval,
     np.linspace: _linspace,
+    np.nan_to_num: _nan_to_num,
+    np.median: _median,
+    np.pad: _pad,
+    np.ptp: lambda a, axis=None: as_array(a).max(axis) - as_array(a).min(axis),
     np.linalg.norm: _norm,
     np.linalg.det: lambda a: _expanded(_square(a)),
     np.linalg.inv: _inverse,
@@ -321,7 +347,7 @@ for _name, _ufunc in (arrays.REDUCTIONS | {"amax": np.maximum, "amin": np.minimu
     MODELS[getattr(np, _name)] = functools.partial(arrays.reduced, _ufunc)
 for _name, _ufunc in arrays.ACCUMULATIONS.items():
     MODELS[getattr(np, _name)] = functools.partial(arrays.accumulated, _ufunc)
-for _name in "shape", "ndim", "size", "isscalar", "iscomplexobj", "isrealobj":
+for _name in "shape", "ndim", "size", "isscalar", "iscomplexobj", "isrealobj", "iterable":
     MODELS[getattr(np, _name)] = lambda a, *rest, name=_name: getattr(np, name)(example(a), *rest)
 for _name in "dot", "inner", "outer", "kron", "cross", "tensordot", "convolve", "vdot":
     MODELS[getattr(np, _name)] = functools.partial(combined, getattr(np, _name), [0, 1])
@@ -336,7 +362,8 @@ ALWAYS: dict[Any, Model] = {
     math.fsum: lambda terms: cast(sum(map(_number, terms)), float),
     np.real: lambda val: val.real,
     np.fill_diagonal: _fill_diagonal,
-    np.copyto: lambda dst, src: arrays.on_arrays(np.positive, "__call__", src, out=dst) and None,
+    np.copyto: _copy_to,
+    np.put: _put,
     np.block: lambda rows: moved(np.block, [0], arrays.mapped(as_array, rows)),
     np.append: functools.partial(moved, np.append, [0, 1]),
     np.insert: lambda arr, obj, values, axis=None: moved(
@@ -344,7 +371,7 @@ ALWAYS: dict[Any, Model] = {
     ),
     np.searchsorted: functools.partial(moved, np.searchsorted, [0, 1]),
 }
-for _function in np.array, np.asarray, np.asanyarray, np.ascontiguousarray:
+for _function in np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.asfortranarray:
     ALWAYS[_function] = _converter(_function)
 for _function in np.empty, np.empty_like, np.zeros_like, np.ones_like:
     ALWAYS[_function] = _blank(_function)
@@ -356,5 +383,6 @@ for _function in np.atleast_1d, np.atleast_2d, np.broadcast_arrays, np.meshgrid:
     ALWAYS[_function] = functools.partial(moved, _function, range(32))
 for _name in """copy reshape ravel squeeze expand_dims transpose swapaxes moveaxis broadcast_to flip
     flipud fliplr roll tile repeat take delete split array_split hsplit vsplit diag diagflat
-    diagonal tril triu pad sort argmax argmin asmatrix matrix""".split():  # noqa: SIM905
+    diagonal tril triu sort argmax argmin asmatrix matrix""".split():  # noqa: SIM905
     ALWAYS[getattr(np, _name)] = functools.partial(moved, getattr(np, _name), [0])
+ALWAYS[np.choose] = functools.partial(moved, np.choose, [1])

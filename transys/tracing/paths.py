@@ -23,6 +23,7 @@ from .libraries import is_library
 from .lifting import World
 from .recorder import (
     CHANGES,
+    DRAWS,
     RUN,
     Decision,
     Nodes,
@@ -117,7 +118,10 @@ class Paths:
         return found, list(run.decisions.values())
 
     def _run(self, given: list[bool]) -> tuple[Outputs, Run]:
-        run, tracer = Run(self._nodes, given, one_kind=self._one_kind), sys.gettrace()
+        run, tracer = (
+            Run(self._nodes, given, self._world.follow, one_kind=self._one_kind),
+            sys.gettrace(),
+        )
         token, self._raised, self._line = RUN.set(run), "", ""
         try:
             with np.errstate(all="ignore"):
@@ -166,7 +170,9 @@ class Paths:
         if is_users(frame):
             frame.f_trace_lines = self._every_line
             return self._on_event
-        if not _may_run_uncopied(frame):
+        if _draws(frame) and not _is_importing(frame):
+            refuse(DRAWS)
+        if not (_may_run_uncopied(frame) or _is_importing(frame)):
             refuse(f"it reaches {frame.f_code.co_qualname} in a way that cannot be followed")
         return None
 
@@ -202,14 +208,23 @@ def _came_through_users_code(traceback: TracebackType | None) -> bool:
     return False
 
 
-def _may_run_uncopied(frame: FrameType | None) -> bool:
-    """This folder, libraries, the methods that they write for a class, and imports may."""
-    assert frame is not None
-    module = str(frame.f_globals.get("__name__"))
+def _draws(frame: FrameType) -> bool:
+    """Whether a library turns to a generator of its own accord. NumPy seeds one by ``random``."""
+    if frame.f_code.co_name == "check_random_state":  # SciPy's; a distribution only keeps it
+        return frame.f_back is None or "_distn_" not in frame.f_back.f_code.co_filename
+    return frame.f_globals.get("__name__") == "random"
+
+
+def _may_run_uncopied(frame: FrameType) -> bool:
+    """This folder may, and libraries, and the methods that they write for a class."""
+    module, code = str(frame.f_globals.get("__name__")), frame.f_code
     if module.startswith(__package__) or is_library(module):
         return True
-    if frame.f_code.co_filename == "<string>" and frame.f_code.co_name.startswith(("__", "<")):
-        return True
+    is_written = code.co_name.startswith(("__", "_parse_args")) or module.startswith("namedtuple_")
+    return code.co_filename == "<string>" and (is_written or code.co_name == "<module>")
+
+
+def _is_importing(frame: FrameType | None) -> bool:
     while frame is not None and not is_users(frame):
         if "importlib" in frame.f_code.co_filename:
             return True

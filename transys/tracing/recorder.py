@@ -5,7 +5,7 @@ from __future__ import annotations
 import linecache
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any, NamedTuple, NoReturn
@@ -20,6 +20,7 @@ _PARTIAL = frozenset(
 )
 CHANGES = "it changes {}, which outlives the call"
 DRAWS = "it draws a random number"
+AS_TEXT = "<a traced number>"
 
 
 class Untraceable(ValueError):
@@ -90,6 +91,19 @@ class Nodes:
         """Whether a node is undefined wherever the node ``partial`` is."""
         return bool(self._needs[number] >> partial & 1)
 
+    def agree(self, first: list[int], second: list[int]) -> bool:
+        """Whether two lists of nodes are the same formulas, but for terms with the factor 0."""
+        zero, bare, known = self.constant(0), list[int](), dict[Node, int]()
+        for number, node in enumerate(self.nodes):
+            operands = tuple(bare[k] for k in node.operands)
+            if self._is_zero(number) or (node.operation == "multiply" and zero in operands):
+                bare.append(zero)
+            elif node.operation == "add" and zero in operands:
+                bare.append(operands[operands[0] == zero])
+            else:
+                bare.append(known.setdefault(node._replace(operands=operands), number))
+        return [bare[k] for k in first] == [bare[k] for k in second]
+
     def graph(self, outputs: list[int]) -> Graph:
         """The graph of these nodes."""
         return Graph(tuple(self.nodes), tuple(outputs)).pruned()
@@ -108,10 +122,13 @@ class Decision(NamedTuple):
 
 class Run:
     """One call on symbols. Its first open choices are ``given``, and later ones are True. With
-    ``one_kind``, no symbol stands for numbers of several types."""
+    ``one_kind``, no symbol stands for numbers of several types. ``follow`` copies a library's
+    function as if it were the user's."""
 
-    def __init__(self, nodes: Nodes, given: list[bool], *, one_kind: bool) -> None:
-        self.nodes, self._given, self._opened = nodes, given, 0
+    def __init__(
+        self, nodes: Nodes, given: list[bool], follow: Callable[[Any], Any], *, one_kind: bool
+    ) -> None:
+        self.nodes, self._given, self._opened, self.follow = nodes, given, 0, follow
         self.one_kind, self.kind_matters = one_kind, False
         self.decisions: dict[int, Decision] = {}
         self.refusal: str | None = None
@@ -187,7 +204,8 @@ def _users_frames(innermost: FrameType | None = None) -> Iterator[FrameType]:
 
 def place(frame: FrameType | None = None) -> str:
     """The line of the user's code that is running, as the end of a message."""
-    if (frame := next(_users_frames(frame), None)) is None:
+    own = (f for f in _users_frames(frame) if not str(f.f_globals["__name__"]).startswith("numpy."))
+    if (frame := next(own, None)) is None:
         return ""
     code, line = frame.f_code, frame.f_lineno
     text = linecache.getline(code.co_filename, line or 0).strip()

@@ -23,7 +23,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .graph import OPERATIONS, TRUTHS, Node
-from .recorder import RUN, is_users, may_be_caught, need_one_kind, place, refuse
+from .recorder import AS_TEXT, RUN, is_users, may_be_caught, need_one_kind, place, refuse
 
 KINDS = (np.float64, float, np.int64, np.longlong, np.int32, int, np.bool_)  # the widest first
 _FLOATS, _TRUTHS = (np.float64, float), {bool, np.bool_}
@@ -122,7 +122,7 @@ class Symbol(StandIn):
     def __format__(self, specification: str = "") -> str:
         """Text may be printed, or go into an exception. It must not be computed with."""
         RUN.get().unprinted_text = place()
-        return "<a traced number>"
+        return AS_TEXT
 
     def __repr__(self) -> str:
         return format(self)

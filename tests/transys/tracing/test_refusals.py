@@ -1,20 +1,24 @@
 """What cannot be accounted for is refused, with its cause and its line, and is left as it was."""
 
+import array
 import collections
 import contextlib
 import dataclasses
+import datetime
+import enum
 import functools
 import itertools
 import math
 import os
 import random
+import statistics
 import sys
 import time
 import types
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import optimize, sparse, special, stats
 
 from controllers import design
 from transys import Box, DiscreteMap, Grid, GridAbstraction, Inequality, LTISystem, SampledODE
@@ -46,7 +50,21 @@ def shared():
     return np.zeros(2), []
 
 
-RELAY = Relay()
+class Valve(enum.Enum):
+    OPEN = 1
+
+    def wear(self):
+        self.worn = True
+
+
+def in_place(x):
+    matrix = SPARSE
+    matrix *= 2
+    return x
+
+
+RELAY, KNOTS, SPARSE, PACKED = Relay(), np.arange(4.0), sparse.eye_array(2), array.array("d")
+RECORDED = KNOTS.flat
 
 
 def in_a_global(x):
@@ -93,6 +111,11 @@ def on_itself(x):
         lambda x: setattr(math, "last", x[0]) or x,
         lambda x: shared()[0].fill(1) or x,
         lambda x: shared()[1].append(1) or x,
+        lambda x: Valve.OPEN.wear() or x,
+        lambda x: next(RECORDED) + x,
+        lambda x: PACKED.append(1) or x,
+        lambda x: SPARSE.setdiag(3) or x,
+        in_place,
     ],
 )
 def test_a_change_that_outlives_the_call_is_refused_and_not_made(function):
@@ -102,6 +125,8 @@ def test_a_change_that_outlives_the_call_is_refused_and_not_made(function):
         trace(function, [2])
     assert (BOOK, SEEN, list(QUEUE), SPACE.last, on) == ({"on": True}, set(), [0], 0, True)
     assert (RELAY.on, Relay.uses, ROW.any(), PUSH.__self__, shared()[1]) == (True, 0, False, [], [])
+    assert (RECORDED.index, len(PACKED), SPARSE.sum()) == (0, 0, 2)
+    assert not hasattr(Valve.OPEN, "worn")
 
 
 def imported_within(x):
@@ -128,7 +153,12 @@ def imported_within(x):
         (lambda x: x.astype(np.float32), "float32 cannot hold"),
         (lambda x: optimize.brentq(lambda v: v**3 - x[0], -9, 9), "needed as a plain number"),
         (lambda x: len(f"{x[0]:.1f}"), "turns a number into text"),
-        (lambda x: np.nan_to_num(np.sqrt(x)), "needed as a plain number"),
+        (lambda x: np.nan_to_num(np.sqrt(x)), "whether a number is finite"),
+        (lambda x: x + (statistics.NormalDist().samples(1)[0] > 9), "draws a random number"),
+        (lambda x: x + stats.bootstrap([KNOTS], np.mean).standard_error, "draws a random number"),
+        (lambda x: x + (datetime.datetime.now().year < 0), "uses now"),
+        (lambda x: print(text := f"{x[0]}") or float(text), "turns a number into text"),
+        (lambda x: len(f"{x[0]}") + (print("done") or 0), "turns a number into text"),
         (lambda x: x[2], "IndexError"),
     ],
 )
