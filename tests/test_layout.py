@@ -73,7 +73,6 @@ TRUSTED = [
 ]
 # It asks linprog which faces bound a polytope, and checks the answer in exact arithmetic.
 CHECKED_HINTS = {("transys.geometry.sets", "scipy.optimize")}
-KNOWN_TWINS = [["tracer", "tracing"]]
 
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -184,7 +183,7 @@ def near_twins(names):
 def test_no_two_names_differ_only_by_a_plural_or_an_ending(package):
     """The same name may recur: a method has one name in every layer."""
     names = [module.rpartition(".")[2] for module in FILES if within(module, [package])]
-    assert [twins for twins in near_twins(names) if twins not in KNOWN_TWINS] == []
+    assert near_twins(names) == []
 
 
 def test_near_twins_are_seen():

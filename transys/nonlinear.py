@@ -16,9 +16,9 @@ from .intervals.enclosures import Dynamics
 from .support.validation import Array, as_typed, integer, matrix, number, vector
 from .tracing.comparison import Domain, flat, require_same
 from .tracing.equations import equations
+from .tracing.functions import trace
 from .tracing.graph import Graph
 from .tracing.recorder import Untraceable
-from .tracing.tracer import trace
 
 TRACED = "the plant is the traced equations, which system.equations() shows"
 _MAX_EVALUATIONS, _CHATTERING_STEPS = 30_000, 20_000

@@ -12,10 +12,10 @@ from transys.geometry.sets import Region, Sides
 from transys.support.validation import Array, Mask, integer, real_array
 from transys.support.values import Immutable
 from transys.tracing.comparison import Domain, require_same
+from transys.tracing.functions import trace
 from transys.tracing.graph import Graph
 from transys.tracing.paths import Predicate
 from transys.tracing.recorder import Untraceable
-from transys.tracing.tracer import trace
 
 from .expressions import variable
 from .program import Program

@@ -16,11 +16,11 @@ provided that:
    Python, and otherwise gets plain numbers only (``libraries``).
 3. *Nothing else goes in or out.* The function runs in a copy of all that it can reach, in which
    random generators, clocks and files refuse to be used. The copy must be unchanged after every
-   run, so each call of the function finds what the first did (``lifting``).
+   run, so each call of the function finds what the first did (``copying``).
 4. *No failure is hidden.* A refusal stands even if the function catches it. So does any exception
    that numbers might not have raised, and any of the user's code that ran uncopied (``paths``).
 5. *Round-off decides no branch of a given input.* An input of a finite set that lies on the edge
-   of a branch is traced with its own numbers, so Python decides it (``tracer``).
+   of a branch is traced with its own numbers, so Python decides it (``functions``).
 
 Where a result on the way is NaN or overflows, the equations may differ from the function, but their
 enclosure is undefined there, so nothing is proved.

@@ -1,7 +1,7 @@
 """Arrays that may hold symbols.
 
-Every array that traced code holds is a ``Symbols``, so any of them can be filled with symbols. Its
-entries lie in an array of objects. NumPy itself indexes, reshapes and joins those, so views and
+Every array that traced code holds is a ``SymbolArray``, so any of them can be filled with symbols.
+Its entries lie in an array of objects. NumPy itself indexes, reshapes and joins those, so views and
 copies are just what they are for numbers. The type of a result is not modelled: the call is tried
 on an *example*, which has a 1 in the place of each symbol.
 """
@@ -42,7 +42,7 @@ _SETTLING = "InterconnectedSystem._compute_static_io"
 _ENTRY_KEYWORDS = ("a", "b", "v", "arr", "values", "prepend", "append")
 
 
-class Symbols(StandIn):
+class SymbolArray(StandIn):
     """Stands for an array of ``dtype``. ``isinstance`` takes it for one.
 
     ``_data`` holds objects, or else plain numbers; those from outside the call are read-only. An
@@ -69,7 +69,7 @@ class Symbols(StandIn):
         if type(found) in (np.ndarray, np.matrix):
             fresh = found.dtype != object and not np.may_share_memory(found, self._data)
             dtype = self.dtype if found.dtype == object else found.dtype  # a field has its own
-            return wrapped(found) if fresh else Symbols(found, dtype)
+            return wrapped(found) if fresh else SymbolArray(found, dtype)
         return cast(found, self.dtype.type) if self._data.dtype == object else found
 
     def __getitem__(self, key: Any) -> Any:
@@ -82,9 +82,9 @@ class Symbols(StandIn):
             self._data[plain(key)] = plain(value)
             return
         given = entries(value, self.dtype)
-        is_mask = type(key) is Symbols and key.dtype == bool and key.shape == self.shape
+        is_mask = type(key) is SymbolArray and key.dtype == bool and key.shape == self.shape
         if is_mask and not given.ndim and has_symbols(key):  # which needs no branch
-            key, given = ..., entries(where(key, Symbols(given, self.dtype), self))
+            key, given = ..., entries(where(key, SymbolArray(given, self.dtype), self))
         index = plain(key)
         if type(self._data[index]) in (np.ndarray, np.matrix):
             self._data[index] = given
@@ -168,8 +168,8 @@ class Symbols(StandIn):
         self._data.shape = plain(shape)
 
     @property
-    def flat(self) -> Symbols:
-        return Symbols(read_only(np.asarray(self._data).ravel()), self.dtype)
+    def flat(self) -> SymbolArray:
+        return SymbolArray(read_only(np.asarray(self._data).ravel()), self.dtype)
 
     def sort(self, *arguments: Any, **options: Any) -> None:
         self[...] = moved(np.sort, [0], self, *arguments, **options)
@@ -177,14 +177,14 @@ class Symbols(StandIn):
     def view(self, *arguments: Any, **options: Any) -> Any:
         if arguments or options:
             return on_numbers(type(self._data).view, self, *arguments, **options)
-        return Symbols(self._data.view(), self.dtype)
+        return SymbolArray(self._data.view(), self.dtype)
 
-    def astype(self, dtype: Any, *, copy: bool = True) -> Symbols:
+    def astype(self, dtype: Any, *, copy: bool = True) -> SymbolArray:
         if not copy and np.dtype(plain(dtype)) == self.dtype:
             return self
         if not has_symbols(self):
             return wrapped(self._plain().astype(plain(dtype)))
-        return Symbols(entries(self, plain(dtype)), plain(dtype))
+        return SymbolArray(entries(self, plain(dtype)), plain(dtype))
 
     def clip(self, *bounds: Any, **options: Any) -> Any:
         return clip(self, *bounds, **options)
@@ -204,11 +204,11 @@ class Symbols(StandIn):
         if not self.ndim:
             return self.item()
         rows = np.asarray(self._data)
-        return [Symbols(rows[k, ...], self.dtype).tolist() for k in range(len(rows))]
+        return [SymbolArray(rows[k, ...], self.dtype).tolist() for k in range(len(rows))]
 
 
 def _operator(ufunc: np.ufunc, order: str) -> Callable[..., Any]:
-    def method(self: Symbols, *others: Any) -> Any:
+    def method(self: SymbolArray, *others: Any) -> Any:
         operands, used = (*others, self) if order == "r" else (self, *others), ufunc
         if any(getattr(other, "__array_ufunc__", ufunc) is None for other in others):
             return NotImplemented
@@ -227,15 +227,15 @@ def _operator(ufunc: np.ufunc, order: str) -> Callable[..., Any]:
     return method
 
 
-def _nodes_of(array: Symbols) -> list[int]:
+def _nodes_of(array: SymbolArray) -> list[int]:
     return [node_of(entry) for entry in array]
 
 
 for _name, _operation in ONE_WAY.items():
-    setattr(Symbols, f"__{_name}__", _operator(getattr(np, _operation), ""))
+    setattr(SymbolArray, f"__{_name}__", _operator(getattr(np, _operation), ""))
 for _name, _operation in (BINARY | {"matmul": "matmul"}).items():
     for _order in "", "r", "i":
-        setattr(Symbols, f"__{_order}{_name}__", _operator(getattr(np, _operation), _order))
+        setattr(SymbolArray, f"__{_order}{_name}__", _operator(getattr(np, _operation), _order))
 
 
 def read_only(array: Any) -> Any:
@@ -268,7 +268,7 @@ def mapped(function: Callable[[Any], Any], value: Any) -> Any:
 
 def has_symbols(value: Any) -> bool:
     """Whether there is one in a number, an array, or nested lists and tuples of those."""
-    if type(value) is Symbols:
+    if type(value) is SymbolArray:
         return value._data.dtype == object and Symbol in map(type, value._data.flat)
     return (
         any(map(has_symbols, value)) if isinstance(value, list | tuple) else type(value) is Symbol
@@ -284,7 +284,7 @@ def example(value: Any, choice: int = 0) -> Any:
     """Without stand-ins, and with a 1 in the place of each symbol; of that one among its kinds."""
 
     def of_one(item: Any) -> Any:
-        if type(item) is Symbols and has_symbols(item):
+        if type(item) is SymbolArray and has_symbols(item):
             return np.ones_like(item._data, item.dtype)
         return item._kinds[choice](1) if type(item) is Symbol else plain(item)
 
@@ -300,27 +300,27 @@ def _tried(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def wrapped(value: Any) -> Any:
-    """With a ``Symbols`` in the place of each array, which must be new."""
+    """With a ``SymbolArray`` in the place of each array, which must be new."""
 
     def of_one(item: Any) -> Any:
         if type(item) not in (np.ndarray, np.matrix):
             return item
         fillable = item.dtype.type in KINDS and item.size <= _MAX_FILLED and item.flags.writeable
-        return Symbols(item.astype(object) if fillable else item, item.dtype)
+        return SymbolArray(item.astype(object) if fillable else item, item.dtype)
 
     return mapped(of_one, value)
 
 
-def as_array(value: Any) -> Symbols:
+def as_array(value: Any) -> SymbolArray:
     """``np.asanyarray``."""
-    if type(value) is Symbols:
+    if type(value) is SymbolArray:
         return value
     if not has_symbols(value):
         return wrapped(np.array(plain(value), subok=True))
     like = _tried(np.asarray, value)
     if type(value) is Symbol:
-        return Symbols(_boxed(value), like.dtype)
-    return Symbols(np.stack([np.asarray(entries(item)) for item in value]), like.dtype)
+        return SymbolArray(_boxed(value), like.dtype)
+    return SymbolArray(np.stack([np.asarray(entries(item)) for item in value]), like.dtype)
 
 
 def _boxed(value: Any) -> Any:
@@ -330,7 +330,7 @@ def _boxed(value: Any) -> Any:
 def boxes(value: Any) -> Any:
     """As many dimensions as NumPy finds, with Python's own objects as entries."""
     shape = np.array(example(value), object).shape
-    objects = [value.tolist() if type(value) is Symbols else value]
+    objects = [value.tolist() if type(value) is SymbolArray else value]
     for _ in shape:
         objects = [item for row in objects for item in row]
     return np.fromiter(objects, object, len(objects)).reshape(shape)
@@ -338,7 +338,7 @@ def boxes(value: Any) -> Any:
 
 def entries(value: Any, dtype: Any = None) -> Any:
     """A new array of objects: the entries as they are read, and then cast to ``dtype``."""
-    array = Symbols(_boxed(value), value._kind) if type(value) is Symbol else as_array(value)
+    array = SymbolArray(_boxed(value), value._kind) if type(value) is Symbol else as_array(value)
     read = each(functools.partial(cast, kind=array.dtype.type), array._data)
     return read if dtype is None else each(functools.partial(cast, kind=np.dtype(dtype).type), read)
 
@@ -360,9 +360,9 @@ def on_numbers(function: Callable[..., Any], /, *arguments: Any, **options: Any)
 
     def returned(item: Any) -> Any:
         for array, copy in zip(given, used, strict=True):
-            if type(array) is Symbols and item is copy:
+            if type(array) is SymbolArray and item is copy:
                 return array
-            is_view = isinstance(item, np.ndarray) and type(array) is Symbols
+            is_view = isinstance(item, np.ndarray) and type(array) is SymbolArray
             if is_view and array._data.flags.writeable and np.may_share_memory(item, copy):
                 refuse("a library's function returns a view of its argument, and has no model here")
         return wrapped(item)
@@ -382,7 +382,7 @@ def _shaped(found: Any, like: Any, sources: list[Any]) -> Any:
         return cast(found[()], type(like))
     if found.dtype != object and not any(np.may_share_memory(found, data) for data in sources):
         return wrapped(found.astype(like.dtype))
-    return Symbols(found, like.dtype)
+    return SymbolArray(found, like.dtype)
 
 
 def _on_objects(
@@ -404,7 +404,7 @@ def _on_objects(
         return function(*given, **named)
 
     def of_one(item: Any) -> Any:
-        if type(item) not in (Symbol, Symbols):
+        if type(item) not in (Symbol, SymbolArray):
             return plain(item)
         sources.append(objects(item, like))
         return sources[-1]
@@ -437,7 +437,9 @@ def combined(
 
     def objects(item: Any, like: Any) -> Any:
         found = entries(item, dtype := np.asarray(like).dtype)
-        is_own = type(item) is Symbols and item._data.dtype == object and item._data.flags.writeable
+        is_own = (
+            type(item) is SymbolArray and item._data.dtype == object and item._data.flags.writeable
+        )
         if not is_own or item.dtype != dtype:
             return found
         item._data[...] = found  # the same entries; the result may be a view of them
@@ -469,7 +471,9 @@ def on_arrays(ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) -> 
         result = _entry_by_entry(ufunc, method, inputs)
     if out is None:
         return result
-    if type(out) is not Symbols or not np.can_cast(as_array(result).dtype, out.dtype, "same_kind"):
+    if type(out) is not SymbolArray or not np.can_cast(
+        as_array(result).dtype, out.dtype, "same_kind"
+    ):
         refuse(f"the array cannot take the result of {ufunc.__name__} in place")
     out[...] = result if mask is True else where(mask, result, out)
     return out
@@ -482,7 +486,7 @@ def _entry_by_entry(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...]) -> An
     like = _tried(getattr(ufunc, method), *inputs)
     if any(as_array(value).dtype == object for value in inputs):  # NumPy uses their operators
         found = getattr(ufunc, method)(*(boxes(as_array(value)) for value in inputs))
-        return Symbols(found, found.dtype) if type(found) is np.ndarray else found
+        return SymbolArray(found, found.dtype) if type(found) is np.ndarray else found
     operands = [entries(value) for value in inputs]
     if method == "outer":
         operands[0] = operands[0].reshape(operands[0].shape + (1,) * operands[1].ndim)
@@ -529,7 +533,7 @@ def where(condition: Any, x: Any, y: Any) -> Any:
     if like.dtype.type not in KINDS and has_symbols(condition):
         refuse(f"a {like.dtype} cannot hold a traced number")
     sides = (entries(side, like.dtype) for side in (x, y))
-    return Symbols(np.asarray(each(one, entries(condition, bool), *sides)), like.dtype)
+    return SymbolArray(np.asarray(each(one, entries(condition, bool), *sides)), like.dtype)
 
 
 def clip(a: Any, a_min: Any = None, a_max: Any = None, *, out: Any = None, **bounds: Any) -> Any:

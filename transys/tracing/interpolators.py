@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Symbols, as_array, entries, plain, where, wrapped
+from .arrays import SymbolArray, as_array, entries, plain, where, wrapped
 from .models import interp
 from .recorder import refuse
 from .symbols import raise_where
@@ -210,7 +210,7 @@ def _bivariate(spline: Any, x: Any, y: Any, *, grid: bool = True) -> Any:
     point = [
         np.minimum(np.maximum(at, t[0]), t[-1]) for at, t in zip((x, y), knots, strict=True)
     ]  # fmt: skip
-    value: Symbols = as_array(_tensor(knots, c.reshape(sizes), degrees, point))
+    value: SymbolArray = as_array(_tensor(knots, c.reshape(sizes), degrees, point))
     return value.reshape((1, 1) if grid else ())
 
 

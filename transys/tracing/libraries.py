@@ -31,7 +31,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from . import arrays
-from .arrays import Symbols, as_array, has_symbols, mapped, on_numbers, read_only
+from .arrays import SymbolArray, as_array, has_symbols, mapped, on_numbers, read_only
 from .interpolators import scipy_models
 from .models import ALWAYS, MODELS
 from .recorder import AS_TEXT, CHANGES, DRAWS, RUN, need_one_kind, refuse
@@ -258,11 +258,11 @@ def _seen(value: Any, *, fresh: bool) -> Any:
 
     def of_one(item: Any) -> Any:
         if issubclass(type(item), StandIn) or isinstance(item, IMMUTABLE):
-            if type(item) is Symbols and not fresh:
-                return Symbols(read_only(item._data), item.dtype)
+            if type(item) is SymbolArray and not fresh:
+                return SymbolArray(read_only(item._data), item.dtype)
             return item
         if type(item) in (np.ndarray, np.matrix):
-            return Symbols(read_only(item), item.dtype)
+            return SymbolArray(read_only(item), item.dtype)
         if type(item) is dict:
             return types.MappingProxyType({k: _seen(v, fresh=fresh) for k, v in item.items()})
         if inspect.isgenerator(item) or (home(item) == "builtins" and hasattr(item, "__next__")):
@@ -411,7 +411,7 @@ def _class_of(value: Any) -> type:
 
 
 def _hasattr(value: Any, name: str) -> bool:
-    return hasattr(_class_of(value) if type(value) in (Symbol, Symbols) else value, name)
+    return hasattr(_class_of(value) if type(value) in (Symbol, SymbolArray) else value, name)
 
 
 _SPECIAL: dict[Any, Callable[..., Any]] = {

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from . import arrays
-from .arrays import Symbols, as_array, combined, example, has_symbols, moved, on_numbers, plain
+from .arrays import SymbolArray, as_array, combined, example, has_symbols, moved, on_numbers, plain
 from .recorder import RUN, refuse
 from .symbols import (
     Symbol,
@@ -39,7 +39,7 @@ _MAX_ROWS = 6  # of a matrix with symbols that is inverted
 
 def _number(value: Any) -> Any:
     """An argument of a function of ``math``."""
-    return cast(value.item() if type(value) is Symbols else value, np.float64)
+    return cast(value.item() if type(value) is SymbolArray else value, np.float64)
 
 
 _UNDEFINED_WHERE: dict[str, Model] = {
@@ -100,7 +100,7 @@ def _rounding(name: str, value: Any) -> Any:
 
 
 def _int(value: Any) -> Any:
-    value = value.item() if type(value) is Symbols else value
+    value = value.item() if type(value) is SymbolArray else value
     return int(value) if isinstance(value, bool | np.bool_) else whole("trunc", value)
 
 
@@ -140,8 +140,8 @@ def _converter(function: Model) -> Model:
     def convert(value: Any, dtype: Any = None, **options: Any) -> Any:
         dtype = plain(dtype)
         if dtype is not None and np.dtype(dtype) == np.dtype(object):
-            return Symbols(function(arrays.boxes(value), object, **options), object)
-        if type(value) is not Symbols and not has_symbols(value):
+            return SymbolArray(function(arrays.boxes(value), object, **options), object)
+        if type(value) is not SymbolArray and not has_symbols(value):
             return on_numbers(function, value, dtype, **options)
         array = as_array(value)
         if dtype is not None:
@@ -234,7 +234,7 @@ def _inverse(a: Any) -> Any:
     for i, j in np.ndindex(matrix.shape):
         sign, rest = _minor(matrix, i, j)
         adjugate[j, i] = sign * _expanded(rest)
-    inverse = Symbols(adjugate.view(as_array(a).__class__), float) / determinant
+    inverse = SymbolArray(adjugate.view(as_array(a).__class__), float) / determinant
     raise_where(determinant == 0, np.linalg.LinAlgError("Singular matrix"), inverse[0, 0])
     return inverse
 

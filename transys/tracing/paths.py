@@ -18,17 +18,17 @@ from typing import Any
 import numpy as np
 
 from .arrays import as_array, entries, wrapped
+from .copying import World
 from .graph import Graph, Node
 from .libraries import is_library
-from .lifting import World
 from .recorder import (
     CHANGES,
     DRAWS,
     RUN,
     Decision,
-    Nodes,
     Refusal,
     Run,
+    Tape,
     Untraceable,
     is_users,
     place,
@@ -64,7 +64,7 @@ class Paths:
     def graph(self, sizes: Sequence[int], last: Any = None) -> Graph | None:
         """For arguments of symbols, of these sizes, and then the numbers ``last`` if there are any.
         ``None`` if the function is defined nowhere."""
-        self._sizes, self._last, self._nodes, self._count = sizes, last, Nodes(), 0
+        self._sizes, self._last, self._nodes, self._count = sizes, last, Tape(), 0
         try:
             outputs = self._outputs([])
         except _KindMatters:
@@ -125,7 +125,7 @@ class Paths:
         token, self._raised, self._line = RUN.set(run), "", ""
         try:
             with np.errstate(all="ignore"):
-                function, arguments = self._world.lift(self._function, "self"), self._arguments()
+                function, arguments = self._world.copy(self._function, "self"), self._arguments()
                 sys.settrace(self._on_call)
                 try:
                     result = function(*arguments)

@@ -40,7 +40,7 @@ class Scope(dict[str, Any]):
     """Where the copy of a user's function looks its names up. It marks that function's frames."""
 
 
-class Nodes:
+class Tape:
     """A growing graph, in which equal nodes are one."""
 
     def __init__(self) -> None:
@@ -126,7 +126,7 @@ class Run:
     function as if it were the user's."""
 
     def __init__(
-        self, nodes: Nodes, given: list[bool], follow: Callable[[Any], Any], *, one_kind: bool
+        self, nodes: Tape, given: list[bool], follow: Callable[[Any], Any], *, one_kind: bool
     ) -> None:
         self.nodes, self._given, self._opened, self.follow = nodes, given, 0, follow
         self.one_kind, self.kind_matters = one_kind, False

@@ -12,7 +12,7 @@ from scipy.special import erf
 from transys import CertificationError, Inequality
 from transys.intervals import accuracy, ball_kernel
 from transys.intervals.enclosures import Dynamics, Enclosures
-from transys.tracing.tracer import trace
+from transys.tracing.functions import trace
 
 UNDEFINED = arb("nan")
 

@@ -11,7 +11,7 @@ from transys.intervals.cover import cover
 from transys.intervals.enclosures import Dynamics
 from transys.intervals.runge_kutta import step_error
 from transys.observers.sensed import TracedMap
-from transys.tracing.tracer import trace
+from transys.tracing.functions import trace
 
 REGION, UNIT = Box([-1, -1, -1], [1, 1, 1]), np.array([0.01, 0.01])
 SHAPES = [np.sin, np.tanh, np.square, lambda a: a * abs(a), lambda a: np.clip(a, -0.3, 0.4)]

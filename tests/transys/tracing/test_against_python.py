@@ -11,8 +11,8 @@ from controllers import synthesize
 from relations import FeedbackRefinement
 from transys import Box, DiscreteMap, Grid, GridAbstraction, Inequality, SampledODE
 from transys.tracing.comparison import Domain, require_same
+from transys.tracing.functions import trace
 from transys.tracing.recorder import Untraceable
-from transys.tracing.tracer import trace
 
 INPUTS = Grid([-1, -1], [1, 1], 0.1).points()
 FLOW, GEARS = CubicSpline([0, 0.5, 1], [0, 0.3, 1]), {-1: 0.5, 0: 0.0, 1: 2.0}
@@ -136,8 +136,8 @@ def test_a_guard_hides_no_symmetry():
 
 def test_the_equations_read_as_the_function_computes(rng):
     def f(x, u):
-        lift = -((x[0] - (x[1] - u[0])) ** 2) / (2 * (1 + x[1] ** 2))
-        return lift * np.sin(lift) - -x[0], (-2) ** 2 * max(x[0], 0.5) if lift < -0.1 else (
+        bump = -((x[0] - (x[1] - u[0])) ** 2) / (2 * (1 + x[1] ** 2))
+        return bump * np.sin(bump) - -x[0], (-2) ** 2 * max(x[0], 0.5) if bump < -0.1 else (
             x[1] ** 2
         ) ** 1.5
 

@@ -23,7 +23,7 @@ from scipy import interpolate, special
 
 from oracles import assert_computes
 from transys import LTISystem
-from transys.tracing.tracer import trace
+from transys.tracing.functions import trace
 
 A = np.array([[0.5, 0.2], [-0.1, 0.6]])
 OLD = A.view(np.matrix)

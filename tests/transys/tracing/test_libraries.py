@@ -16,9 +16,9 @@ import pytest
 from scipy import stats
 
 from oracles import assert_computes
+from transys.tracing.functions import trace
 from transys.tracing.graph import TRUTHS
 from transys.tracing.recorder import Untraceable
-from transys.tracing.tracer import trace
 
 A = np.array([[0.5, 0.2], [-0.1, 0.6]])
 TABLE = np.array([(1.0, 2), (3.0, 4)], [("mass", float), ("teeth", int)])

@@ -8,8 +8,8 @@ import pytest
 from scipy.interpolate import interp1d
 
 from oracles import assert_computes
+from transys.tracing.functions import trace
 from transys.tracing.recorder import Untraceable
-from transys.tracing.tracer import trace
 
 # N is a number, T a truth value, V a vector of two, and a, b, v, items and book are variables.
 NUMBERS = """(N + N); (N - N); (N * N); (N / (2 + abs(N))); (-N); float(N); (N ** 2); math.sin(N);

@@ -22,8 +22,8 @@ from scipy import optimize, sparse, special, stats
 
 from controllers import design
 from transys import Box, DiscreteMap, Grid, GridAbstraction, Inequality, LTISystem, SampledODE
+from transys.tracing.functions import trace
 from transys.tracing.recorder import Untraceable
-from transys.tracing.tracer import trace
 
 RNG, DRAW, NORMAL, TICKS = np.random.default_rng(0), random.random, stats.norm(), itertools.count()
 BOOK, ROW, SEEN, QUEUE = {"on": True}, np.zeros(2), set(), collections.deque([0.0], maxlen=1)

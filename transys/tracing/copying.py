@@ -1,6 +1,6 @@
 """The copy, of all that a function can reach, in which it is run.
 
-Each global, attribute and closure variable is *lifted* into the copy when it is first read. The
+Each global, attribute and closure variable is copied when it is first read. The
 user's own things are never handed over, so no symbol can stay behind in them.
 
 Whatever can change is watched. If every run leaves the copy as it found it, then so does every
@@ -13,17 +13,17 @@ import abc
 import argparse
 import builtins
 import collections
-import copy
 import enum
 import functools
 import operator
 import types
 from collections.abc import Callable
+from copy import copy as shallow_copy
 from typing import Any, NoReturn
 
 import numpy as np
 
-from .arrays import Symbols, read_only
+from .arrays import SymbolArray, read_only
 from .libraries import (
     BUILT_IN,
     IMMUTABLE,
@@ -57,41 +57,51 @@ class World:
         self._watched: list[tuple[str, Callable[[], list[Any]], list[Any]]] = []
         self._unfilled: dict[int, tuple[Any, str]] = {}
         self._globals: dict[int, dict[str, Any]] = {}
-        # The first case that applies is taken. A user's subclass of tuple or dict is an object with
-        # methods, so the order matters.
-        self._cases: list[tuple[Callable[[Any], bool], Callable[[Any, str], Any]]] = [
+
+    def _cases(self) -> list[tuple[Callable[[Any], bool], Callable[[Any, str], Any]]]:
+        """What a value may be, and how it is then copied. The first case that applies is taken."""
+        return [
+            # A module may hold much, so each of its names is copied when it is read.
             (_of(types.ModuleType), lambda module, name: _Module(module, self)),
+            # An array may be large, so it is shared, and cannot be written to.
             (lambda value: type(value) in (np.ndarray, np.matrix), self._array),
             (_of(np.memmap), lambda mapped, name: self._array(np.asarray(mapped), name)),
             (_of(np.void), lambda record, name: read_only(np.array(record))[()]),
+            # A library's wrapper may hold a user's function, so it is made anew round the copy.
             (_of(types.MethodType, types.BuiltinMethodType, types.MethodWrapperType), self._method),
-            (_of(staticmethod, classmethod), lambda m, name: type(m)(self.lift(m.__func__, name))),
+            (_of(staticmethod, classmethod), lambda m, name: type(m)(self.copy(m.__func__, name))),
             (_of(property), self._property),
-            (_of(functools.cached_property), lambda p, name: _Cached(self._cached(p.func, name))),
-            (_of(_CACHED), lambda function, name: self._cached(function.__wrapped__, name)),
             (_of(functools.partial), self._partial),
             (_of(np.vectorize), self._vectorized),
-            (_is_numbas, lambda compiled, name: self.lift(compiled.py_func, name)),
+            (_is_numbas, lambda compiled, name: self.copy(compiled.py_func, name)),
+            # A cache would keep symbols, so it is left out.
+            (_of(functools.cached_property), lambda p, name: _Cached(self._cached(p.func, name))),
+            (_of(_CACHED), lambda function, name: self._cached(function.__wrapped__, name)),
+            # The user's code must find its names in the copy. These come before the containers,
+            # since a user's subclass of tuple or dict has methods too.
             (_of(types.CellType), self._cell),
             (_users(types.FunctionType), self._function),
             (_users(type), self._class),
             (_users(object), self._instance),
+            # A library's container may hold anything, so it is copied part by part.
             (_of(*_RECORDS), self._instance),
             (_of(tuple, frozenset), self._frozen),
-            (_of(types.MappingProxyType), lambda d, name: type(d)(self.lift(dict(d), name))),
+            (_of(types.MappingProxyType), lambda d, name: type(d)(self.copy(dict(d), name))),
             (_of(*_CONTAINERS), self._container),
+            # To read an iterator is to change it.
             (_is_iterator, _advancing),
+            # All else is a library's own, and is modelled, guarded or refused.
             (_of(object), lambda value, name: from_library(value)),
         ]
 
-    def lift(self, value: Any, name: str) -> Any:
+    def copy(self, value: Any, name: str) -> Any:
         """``value``, as traced code is to see it. One thing has one copy."""
         if _is_constant(value):
             return value
         if id(value) not in self._copies:
             try:
-                lifted = next(copied for applies, copied in self._cases if applies(value))
-                self._remember(value, lifted(value, name))
+                make = next(make for applies, make in self._cases() if applies(value))
+                self._remember(value, make(value, name))
             except Exception as error:  # which must not pass for one of the function's own
                 reason = f"{name} cannot be copied ({type(error).__name__}: {error})"
                 if id(value) in self._copies:  # and something may hold the half that was
@@ -102,10 +112,10 @@ class World:
     def follow(self, function: types.FunctionType) -> Any:
         """A copy of a library's function, such as one of the user's gets."""
         closure = function.__closure__ or ()
-        cells = tuple(map(self.lift, closure, function.__code__.co_freevars))
-        scope, defaults = self._scope(function.__globals__), self.lift(function.__defaults__, "")
+        cells = tuple(map(self.copy, closure, function.__code__.co_freevars))
+        scope, defaults = self._scope(function.__globals__), self.copy(function.__defaults__, "")
         made = types.FunctionType(function.__code__, scope, None, defaults, cells)
-        made.__kwdefaults__ = self.lift(function.__kwdefaults__, "")
+        made.__kwdefaults__ = self.copy(function.__kwdefaults__, "")
         return made
 
     def changed(self) -> str | None:
@@ -116,31 +126,31 @@ class World:
                 return name
         return None
 
-    def _remember(self, value: Any, lifted: Any) -> Any:
-        """Before its parts are lifted, since they may lead back to it."""
-        return self._copies.setdefault(id(value), (value, lifted))[1]
+    def _remember(self, value: Any, copied: Any) -> Any:
+        """Before its parts are copied, since they may lead back to it."""
+        return self._copies.setdefault(id(value), (value, copied))[1]
 
     def _watch(self, name: str, holder: Any) -> None:
         contents = functools.partial(_contents, holder)
         self._watched.append((name, contents, contents()))
 
-    def _array(self, array: Any, name: str) -> Symbols:
+    def _array(self, array: Any, name: str) -> SymbolArray:
         if array.dtype == object:
-            parts = (self.lift(entry, name) for entry in array.flat)
+            parts = (self.copy(entry, name) for entry in array.flat)
             array = np.fromiter(parts, object, array.size).reshape(array.shape)
-        return Symbols(read_only(array), array.dtype)
+        return SymbolArray(read_only(array), array.dtype)
 
     def _frozen(self, items: Any, name: str) -> Any:
-        lifted = [self.lift(item, name) for item in items]
-        if all(map(operator.is_, lifted, items)):
+        copied = [self.copy(item, name) for item in items]
+        if all(map(operator.is_, copied, items)):
             return items
-        return (frozenset if isinstance(items, frozenset) else tuple)(lifted)
+        return (frozenset if isinstance(items, frozenset) else tuple)(copied)
 
     def _container(self, items: Any, name: str) -> Any:
-        made = self._remember(items, copy.copy(items))
+        made = self._remember(items, shallow_copy(items))
         made.clear()
         if isinstance(items, collections.defaultdict):
-            made.default_factory = self.lift(items.default_factory, name)
+            made.default_factory = self.copy(items.default_factory, name)
         self._fill_container(made, items, name)
         return made
 
@@ -149,42 +159,42 @@ class World:
         if isinstance(items, dict):
             for key, item in base.items(items):
                 part = f"{name}.{key}" if isinstance(key, str) else name
-                base.__setitem__(made, self.lift(key, name), self.lift(item, part))
+                base.__setitem__(made, self.copy(key, name), self.copy(item, part))
         else:
             add = base.update if isinstance(items, set) else base.extend
-            add(made, [self.lift(item, name) for item in base.__iter__(items)])
+            add(made, [self.copy(item, name) for item in base.__iter__(items)])
         self._watch(name, made)
 
     def _method(self, method: Any, name: str) -> Any:
         owner = method.__self__
         if isinstance(method, types.MethodType) and not is_library(home(method.__func__)):
-            return types.MethodType(self.lift(method.__func__, name), self.lift(owner, name))
+            return types.MethodType(self.copy(method.__func__, name), self.copy(owner, name))
         if isinstance(owner, types.ModuleType | None):
             return from_library(method)
-        if type(lifted := self.lift(owner, name)) is Unusable:
-            return lifted
-        return getattr(lifted, method.__name__)
+        if type(copied := self.copy(owner, name)) is Unusable:
+            return copied
+        return getattr(copied, method.__name__)
 
     def _property(self, attribute: property, name: str) -> property:
-        return property(*self.lift((attribute.fget, attribute.fset, attribute.fdel), name))
+        return property(*self.copy((attribute.fget, attribute.fset, attribute.fdel), name))
 
     def _partial(self, partial: Any, name: str) -> Any:
-        function, arguments, options = self.lift(
+        function, arguments, options = self.copy(
             (partial.func, partial.args, partial.keywords), name
         )
         return functools.partial(function, *arguments, **options)
 
     def _vectorized(self, vectorizer: Any, name: str) -> Any:
-        made = copy.copy(vectorizer)
-        made.pyfunc = self.lift(vectorizer.pyfunc, name)
+        made = shallow_copy(vectorizer)
+        made.pyfunc = self.copy(vectorizer.pyfunc, name)
         return from_library(made)
 
     def _cached(self, function: Any, name: str) -> Callable[..., Any]:
         """It is called afresh. What it returns would be kept, so that must not change either."""
 
         def kept(value: Any) -> Any:
-            if type(value) is Symbols:
-                return Symbols(read_only(value._data), value.dtype)
+            if type(value) is SymbolArray:
+                return SymbolArray(read_only(value._data), value.dtype)
             if isinstance(value, tuple):
                 return tuple.__new__(type(value), map(kept, value))
             if not (_is_constant(value) or callable(value)):
@@ -194,27 +204,27 @@ class World:
                 self._watch(f"what {name} returns", holder)
             return value
 
-        lifted = self.lift(function, name)
-        return lambda *arguments, **options: kept(lifted(*arguments, **options))
+        copied = self.copy(function, name)
+        return lambda *arguments, **options: kept(copied(*arguments, **options))
 
     def _cell(self, cell: Any, name: str) -> Any:
         made = self._remember(cell, types.CellType())
         for value in _contents(cell):
-            made.cell_contents = self.lift(value, name)
+            made.cell_contents = self.copy(value, name)
         self._watch(name, made)
         return made
 
     def _function(self, function: types.FunctionType, name: str) -> Any:
         code, cells = function.__code__, function.__closure__ or ()
-        closure = tuple(map(self.lift, cells, code.co_freevars))
+        closure = tuple(map(self.copy, cells, code.co_freevars))
         if id(function) in self._copies:  # it is in its own closure
             return None
         made = types.FunctionType(code, self._scope(function.__globals__), None, None, closure)
         self._remember(function, made)
         made.__name__ = function.__name__
-        made.__defaults__ = self.lift(function.__defaults__, f"a default of {made.__name__}")
-        made.__kwdefaults__ = self.lift(function.__kwdefaults__, f"a default of {made.__name__}")
-        made.__dict__ = self.lift(vars(function), made.__name__)
+        made.__defaults__ = self.copy(function.__defaults__, f"a default of {made.__name__}")
+        made.__kwdefaults__ = self.copy(function.__kwdefaults__, f"a default of {made.__name__}")
+        made.__dict__ = self.copy(vars(function), made.__name__)
         return made
 
     def _scope(self, names: dict[str, Any]) -> dict[str, Any]:
@@ -226,15 +236,15 @@ class World:
         return self._globals[id(names)]
 
     def _class(self, kind: type, name: str) -> Any:
-        """A class with lifted bases and attributes, so Python finds its methods as it would."""
+        """A class with copied bases and attributes, so Python finds its methods as it would."""
         bases = [
-            base if is_library(home(base)) else self.lift(base, base.__name__)
+            base if is_library(home(base)) else self.copy(base, base.__name__)
             for base in kind.__bases__
             if home(base) != "typing"
         ]
         ours = (package(home(base)) in PASSING for base in kind.__mro__ if is_library(home(base)))
         meta: Any = type if home(type(kind)) == "typing" else type(kind)
-        meta = meta if package(home(meta)) in PASSING else self.lift(meta, meta.__name__)
+        meta = meta if package(home(meta)) in PASSING else self.copy(meta, meta.__name__)
         if not all(ours) or not all(issubclass(type(part), type) for part in [meta, *bases]):
             return Unusable(kind, f"the class {kind.__name__} has a base with no model here")
         if id(kind) in self._copies:  # a base holds it
@@ -248,21 +258,21 @@ class World:
             put("__getattribute__", lambda mirror, key: self._filled(mirror, key))
         for key, value in vars(kind).items():
             if key not in _NOT_COPIED and not isinstance(value, types.MemberDescriptorType):
-                put(key, self.lift(value, f"{kind.__name__}.{key}"))
+                put(key, self.copy(value, f"{kind.__name__}.{key}"))
         self._watch(kind.__name__, vars(made))
         return made
 
     def _instance(self, value: Any, name: str) -> Any:
-        """Its attributes are lifted when the first is read, since it may hold much else."""
+        """Its attributes are copied when the first is read, since it may hold much else."""
         is_record = is_library(home(value))
-        kind: Any = type(value) if is_record else self.lift(type(value), name)
+        kind: Any = type(value) if is_record else self.copy(type(value), name)
         base: Any = next(c for c in type(value).__mro__ if c.__flags__ & BUILT_IN)
         if id(value) in self._copies:  # its class holds it
             return None
         known = (object, tuple, types.SimpleNamespace, *_VALUES, *_CONTAINERS)
         if type(kind) is Unusable or base not in known:
             return Unusable(value, f"it uses {name}, a {type(value).__name__}, which has no model")
-        parts = [[self.lift(item, name) for item in tuple.__iter__(value)]] if base is tuple else []
+        parts = [[self.copy(item, name) for item in tuple.__iter__(value)]] if base is tuple else []
         made = base.__new__(kind, *(base.__getnewargs__(value) if base in _VALUES else parts))
         self._remember(value, made)
         if base in _CONTAINERS:
@@ -277,7 +287,7 @@ class World:
     def _filled(self, mirror: Any, key: str) -> Any:
         if id(mirror) in self._unfilled:
             value, name = self._unfilled.pop(id(mirror))
-            attributes = self.lift(_attributes(value), name)
+            attributes = self.copy(_attributes(value), name)
             if isinstance(mirror, types.SimpleNamespace):
                 vars(mirror).update(attributes)
                 self._watch(name, vars(mirror))
@@ -356,14 +366,14 @@ class _Names(Scope):
 
     def __init__(self, names: dict[str, Any], world: World) -> None:
         def imported(*arguments: Any, **options: Any) -> Any:
-            return world.lift(builtins.__import__(*arguments, **options), "a module")
+            return world.copy(builtins.__import__(*arguments, **options), "a module")
 
         super().__init__(__import__=imported)
         self._names, self._world = names, world
 
     def __missing__(self, name: str) -> Any:
         found = self._names[name] if name in self._names else vars(builtins)[name]
-        return self.setdefault(name, self._world.lift(found, name))
+        return self.setdefault(name, self._world.copy(found, name))
 
 
 class _Module(StandIn):
@@ -374,7 +384,7 @@ class _Module(StandIn):
         refuse(f"it hands the module {self._module.__name__} to a library")
 
     def __getattr__(self, name: str) -> Any:
-        return self._world.lift(getattr(self._module, name), f"{self._module.__name__}.{name}")
+        return self._world.copy(getattr(self._module, name), f"{self._module.__name__}.{name}")
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         refuse(CHANGES.format(f"{self._module.__name__}.{name}"))

@@ -17,7 +17,7 @@ from transys.support.validation import Array, Indices
 
 from .graph import TRUTHS, Graph, Node
 from .paths import Paths
-from .recorder import Nodes, Untraceable
+from .recorder import Tape, Untraceable
 
 MAX_SINGLE_INPUTS = 100_000
 _JUMPS = TRUTHS | {"sign", "copysign", "heaviside", "arctan2", "floor", "ceil", "rint", "trunc"}
@@ -97,7 +97,7 @@ def _joined(general: Graph | None, single: dict[int, Graph | None], rows: int) -
         return None
     if len({len(graph.outputs) for graph in [*alike, *filter(None, [general])]}) > 1:
         raise Untraceable("its branches return different numbers of values")
-    nodes = Nodes()
+    nodes = Tape()
 
     def table(by_row: dict[int, float], otherwise: float) -> int:
         values = [by_row.get(row, otherwise) for row in range(rows)]
@@ -125,7 +125,7 @@ def _joined(general: Graph | None, single: dict[int, Graph | None], rows: int) -
 def _without_constants(graph: Graph) -> tuple[Graph, list[float]]:
     """With a numbered ``slot`` for each use of a constant, and their values. An exponent stays,
     since a whole power is defined where another is not."""
-    nodes, constants, numbers = Nodes(), list[float](), dict[int, int]()
+    nodes, constants, numbers = Tape(), list[float](), dict[int, int]()
 
     def use(old: int, *, is_exponent: bool = False) -> int:
         if (node := graph.nodes[old]).operation != "constant":
@@ -144,7 +144,7 @@ def _without_constants(graph: Graph) -> tuple[Graph, list[float]]:
     return Graph(tuple(nodes.nodes), outputs), constants
 
 
-def _copied(graph: Graph, nodes: Nodes, slots: list[int]) -> list[int]:
+def _copied(graph: Graph, nodes: Tape, slots: list[int]) -> list[int]:
     """The outputs of a graph, as nodes of another."""
     numbers: list[int] = []
     for operation, operands, value in graph.nodes:
