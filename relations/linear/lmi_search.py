@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import threading
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
+from transys.support.locks import process_lock
 from transys.support.validation import Array
 
 from .error_system import ErrorSystem, lyapunov, natural_scale
 
 MAX_SIZE = 64
 _MARGINS = 10.0 ** np.arange(-12, 1)
-_options_lock = threading.Lock()
 
 
 def proposals(error: ErrorSystem, starts: Array) -> Iterator[Array]:
@@ -126,7 +125,7 @@ def own_solver_options() -> Iterator[None]:
     """picos writes into cvxopt's options, which belong to the whole process."""
     from cvxopt import solvers
 
-    with _options_lock:
+    with process_lock("cvxopt"):
         theirs = dict(solvers.options)
         try:
             yield

@@ -12,6 +12,7 @@ import pytest
 from numba.core.compiler_lock import global_compiler_lock
 
 import transys.compiled.jit  # noqa: F401
+from relations.linear.lmi_search import own_solver_options
 from transys import Polytope
 from transys.compiled.threads import mapped
 from transys.support.locks import process_lock
@@ -37,6 +38,10 @@ def child_succeeds(held, work, seconds=None):
 
 def test_a_named_lock():
     assert child_succeeds(process_lock("test"), lambda: process_lock("test").acquire())
+
+
+def test_the_solvers_options():
+    assert child_succeeds(own_solver_options(), own_solver_options().__enter__)
 
 
 def test_silenced_warnings_come_back():
