@@ -55,7 +55,8 @@ class Faces:
             for name, parts in self.parts.items()
             if any(face in (own, own.opposite()) for part in parts for own in part)
         ]
-        bound = round(face.sign * face.bound, 300) + 0.0  # the float next to 0 is shown as 0
+        is_zero = abs(face.bound) <= math.ulp(0)  # the float next to 0 is shown as 0
+        bound = 0.0 if is_zero else face.sign * face.bound
         relation = "<=" if face.sign > 0 else ">="
         return f"the face {left} {relation} {bound:.6g} of {' and '.join(owners)}"
 

@@ -162,9 +162,9 @@ def test_the_best_confidence_in_a_refusal_can_be_had():
     best = refusal.value.best_confidence
     assert str(best) in str(refusal.value)
     assert room(plant=noisy, confidence=best).guarantee.probability >= best
-    with pytest.raises(Unrealizable, match="no useful confidence"):
+    with pytest.raises(Unrealizable, match=r"not solved on this grid.*no useful confidence"):
         room(regions={"warm": Box(40, 41)})
-    with pytest.raises(Unrealizable, match="cannot be made certain"):
+    with pytest.raises(Unrealizable, match="not solved with certainty on this grid"):
         room(process_noise=20, sensor_noise=1)
     with pytest.raises(Unrealizable, match="start is outside"):
         room(initial=5)

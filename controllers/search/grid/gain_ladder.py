@@ -156,7 +156,8 @@ class GainLadder:
             advice = f"Some room goes to {blamed(added)}"
         if request.certain:
             return Unrealizable(
-                f"{request.formula!r} cannot be made certain: {shortfall}. {advice}"
+                f"{request.formula!r} was not solved with certainty on this grid: {shortfall}. "
+                + advice
             )
         options = [option for option in _CONFIDENCES if option < request.confidence]
         reasons = {len(options): shortfall}
@@ -175,13 +176,13 @@ class GainLadder:
         if options and not fails(0):
             place = bisect.bisect_left(range(len(options)), True, lo=1, key=fails)
         best = options[place - 1] if place else None
-        outcome = "no useful confidence can"
+        outcome = "no useful confidence was found"
         if best:
             failed = [*options, request.confidence][place]
             outcome = f"the best found lies between {best:.12g}, which succeeds, and {failed:.12g}"
         error = Unrealizable(
-            f"{request.formula!r} cannot be guaranteed at confidence {request.confidence:.12g}; "
-            f"{outcome}. The limit: {reasons[place]}. {advice}"
+            f"{request.formula!r} was not solved on this grid at confidence "
+            f"{request.confidence:.12g}; {outcome}. The limit: {reasons[place]}. {advice}"
         )
         error.best_confidence = best
         return error

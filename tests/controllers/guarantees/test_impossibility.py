@@ -161,6 +161,12 @@ def test_a_reason_says_what_is_so():
     assert verdict(LEAKY, "X right", wall, confidence=0.8414).endswith("passes 0.84135")
 
 
+@pytest.mark.parametrize("edge", [3e12, 1e300])
+def test_a_far_face_is_named_with_its_bound(edge):
+    assert f"z[0] >= {edge:g} of 'a'" in verdict(LEAKY, "X a", {"a": Box(edge, INF)})
+    assert "z[0] <= 0 of 'a'" in verdict(LEAKY, "!a", {"a": Box(0, INF)}, initial=edge)
+
+
 def test_more_time_is_not_advised_for_what_is_impossible():
     with pytest.raises(Unrealizable, match="is impossible") as refusal:
         design(LEAKY, "X a", {"a": Box(9, 10)}, inputs=Box(-1, 1), initial=0, time_limit=1e-9)
