@@ -8,10 +8,12 @@ refusal, whether it is caught or not.
 
 from __future__ import annotations
 
+import contextlib
 import dis
+import gc
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import FrameType, TracebackType
 from typing import Any
 
@@ -126,11 +128,12 @@ class Paths:
         try:
             with np.errstate(all="ignore"):
                 function, arguments = self._world.copy(self._function, "self"), self._arguments()
-                sys.settrace(self._on_call)
-                try:
-                    result = function(*arguments)
-                finally:
-                    sys.settrace(tracer)
+                with _no_collection():
+                    sys.settrace(self._on_call)
+                    try:
+                        result = function(*arguments)
+                    finally:
+                        sys.settrace(tracer)
                 return self._returned(result), run
         except Refusal:
             pass
@@ -213,6 +216,18 @@ def _draws(frame: FrameType) -> bool:
     if frame.f_code.co_name == "check_random_state":  # SciPy's; a distribution only keeps it
         return frame.f_back is None or "_distn_" not in frame.f_back.f_code.co_filename
     return frame.f_globals.get("__name__") == "random"
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The collector runs others' finalisers, which would be taken for the function's calls."""
+    paused = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if paused:
+            gc.enable()
 
 
 def _may_run_uncopied(frame: FrameType) -> bool:

@@ -7,6 +7,7 @@ import dataclasses
 import datetime
 import enum
 import functools
+import gc
 import itertools
 import math
 import os
@@ -265,3 +266,15 @@ def test_design_refuses_it_too_and_an_output_that_is_not_the_state():
 def test_a_predicate_is_no_inequality(g):
     with pytest.raises(ValueError, match="not truth values"):
         Inequality(g, 1)
+
+
+def test_what_the_garbage_collector_calls_is_not_held_against_the_function():
+    def littering(x):
+        return x[0] + len([[] for _ in range(5000)])
+
+    gc.callbacks.append(lambda phase, details: None)
+    try:
+        graph = trace(littering, [1], None)
+    finally:
+        gc.callbacks.pop()
+    assert graph([np.ones(1)])[0] == 5001 and gc.isenabled()
