@@ -7,8 +7,11 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/python -m case_studies.smart_building
 
+# Each worker starts on a stretch of neighbouring tests, which share their designs. Its kernels get
+# two threads, so that threads are tested; more threads for BLAS would only spin.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=2 \
+		$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
