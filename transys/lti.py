@@ -146,8 +146,12 @@ class LTISystem(Value, ContinuousSystem):
         For a bounded disturbance in continuous time, only the values of d in w1 are applied, so
         that the run is one which the real plant can make.
         """
-        columns = (self.sampled_from and self.sampled_from.held) or None
-        return self.next_state(x, u) + w1[..., :columns] @ self.F[:, :columns].T
+        F = self._applied_F
+        return self.next_state(x, u) + w1[..., : F.shape[1]] @ F.T
+
+    @property
+    def _applied_F(self) -> Array:
+        return self.F[:, : (self.sampled_from and self.sampled_from.held) or None]
 
     @single_valued
     def successors(self, state: Any, action: Any) -> list[Array]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class SensorFeedback(Portable):
     """
 
     plant: Any  # an LTISystem or a SensedPlant
+    plants: Sequence[Any] = ()  # if any, simulations run on these by default, and not on that
     noise: Box | None = None  # if given, simulations draw (w1, w2) from its corners by default
     limits: Box | None = None  # if given, inputs saturate there, and the observer is told so
     start: Any

@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transys import Box
-from transys.geometry.distributions import Start, as_start
+from transys.ensemble import Ensemble
+from transys.geometry.distributions import Start
+from transys.interop.stand_ins import Plants, listed, stand_ins
 from transys.support.progress import progress_bar
 from transys.support.tasks import results
 from transys.support.validation import Array, integer, real_array
@@ -66,42 +68,46 @@ def default_noise(box: Box | None) -> Noise:
     return gaussian_noise if box is None else functools.partial(corner_noise, box)
 
 
-def draw_starts(start: Start, runs: int, rng: np.random.Generator) -> Array:
-    """Initial states: uniform in a box, or Gaussian."""
-    if not isinstance(start, Box):
-        return start.mean + rng.standard_normal((runs, start.dimension)) @ start.factor().T
-    if not start.bounded:
-        raise ValueError("initial must be a point, a bounded Box or a Gaussian")
-    return rng.uniform(start.lower, start.upper, (runs, start.dimension))
-
-
-def batches(runs: int, seed: int) -> list[tuple[int, Seed]]:
+def batches(plants: Ensemble, runs: int, seed: int) -> list[tuple[Ensemble, int, Seed]]:
     """Runs in batches with seeds of their own, so that who works on which does not matter."""
-    sizes = [min(_BATCH, runs - start) for start in range(0, runs, _BATCH)]
+    sizes = {first: min(_BATCH, runs - first) for first in range(0, runs, _BATCH)}
     seeds = np.random.SeedSequence(integer("seed", seed)).spawn(len(sizes))
-    return list(zip(sizes, seeds, strict=True))
+    return [
+        (plants.dealt(first, size), size, own)
+        for (first, size), own in zip(sizes.items(), seeds, strict=True)
+    ]
 
 
 class Runs:
-    """Runs of the plant under a controller, one in each row, all at the same step."""
+    """Runs of ``plants`` under a controller, one in each row, all at the same step.
+
+    The controller sees y alone. A loop that is unstable may overflow, and is then not finite.
+    """
 
     def __init__(
-        self, controller: SensorFeedback, start: Start, noise: Noise, runs: int, seed: Seed
+        self, controller: SensorFeedback, noise: Noise, plants: Ensemble, runs: int, seed: Seed
     ) -> None:
-        self.controller, self.noise, self.rng = controller, noise, np.random.default_rng(seed)
-        self.x, self.state = draw_starts(start, runs, self.rng), controller.start
+        self.controller, self.noise, self.plants = controller, noise, plants
+        self.rng = np.random.default_rng(seed)
+        self.x, self.state = plants.draw_starts(runs, self.rng), controller.start
+
+    @property
+    def z(self) -> Array:
+        """The outputs at the present step."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.plants.outputs(self.x)
 
     def advance(self) -> tuple[Array, Array]:
         """Go to the next step. Returns y and u of the step that was left."""
-        plant = self.controller.plant
-        process = plant.F.shape[1]
-        shape = len(self.x), process + plant.E.shape[1]
+        plants, process = self.plants, self.plants.process
+        shape = len(self.x), process + plants.sensor
         w = real_array("what noise returns", self.noise(self.rng, shape))
         if w.shape != shape:
             raise ValueError(f"noise must return an array of shape {shape}, got {w.shape}")
-        y = self.x @ plant.C.T + w[:, process:] @ plant.E.T
-        u, self.state = self.controller.advance(self.state, y)
-        self.x = plant.under_noise(self.x, u, w[:, :process])
+        with np.errstate(over="ignore", invalid="ignore"):
+            y = plants.measured(self.x, w[:, process:])
+            u, self.state = self.controller.advance(self.state, y)
+            self.x = plants.under_noise(self.x, u, w[:, :process])
         return y, u
 
 
@@ -115,6 +121,7 @@ def simulate(
     noise: Noise | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    plant: Plants | None = None,
 ) -> Trajectories:
     """Run the noisy plant under ``controller`` for the steps ``0..steps-1``.
 
@@ -122,49 +129,62 @@ def simulate(
     gives the same noise for every controller of a plant, with or without an ``executor``.
     ``controller`` itself is not advanced. ``noise`` defaults to Gaussian; but to the corners of its
     box for a nonlinear plant, and for a hierarchical controller under bounded noise.
+
+    ``plant`` takes the model's place, while the controller stays as it is. It needs as many inputs,
+    sensors and outputs. Its own ``initial`` is used if it has one, as it must with another number
+    of states. A nonlinear one takes the model's sensors and noise. Of a sequence, run r has plant
+    r modulo their number.
     """
     if not isinstance(controller, SensorFeedback):
         raise ValueError(
             "controller must be an OutputFeedback, a hierarchical one or the controller of a "
             f"design, got {type(controller).__name__}"
         )
-    plant = controller.plant
-    n, m = plant.state_dimension, plant.input_dimension
+    model, usual = controller.plant, controller.plants
     steps, runs = integer("steps", steps, 1), integer("runs", runs, 1)
-    widths = n, n, len(plant.C), m
-    if (size := runs * steps * (sum(widths) + len(plant.H))) > MAX_NUMBERS:
+    chosen = (usual or [model]) if plant is None else listed(plant, runs)
+    plants, box = stand_ins(chosen, model, controller.noise, initial, usual)
+    widths = _widths(controller, plants)
+    if (size := runs * steps * sum(widths)) > MAX_NUMBERS:
         raise ValueError(
             f"{runs:,} runs of {steps:,} steps would store {size:,} numbers, past the limit of "
             f"{MAX_NUMBERS:,}; simulate in batches with different seeds"
         )
-    start = plant.initial if initial is None else as_start("initial", initial, n)
-    noise = default_noise(controller.noise) if noise is None else noise
-    work = functools.partial(_record, controller, start, noise, steps)
+    noise = default_noise(box) if noise is None else noise
+    work = functools.partial(_record, controller, noise, steps)
     records, done = [np.empty((runs, steps, width)) for width in widths], 0
     with progress_bar("simulation", "runs", runs, progress) as bar:
-        for *parts, nominal in results(work, batches(runs, seed), executor):  # noqa: B007
+        for *parts, nominal in results(work, batches(plants, runs, seed), executor):  # noqa: B007
             for record, part in zip(records, parts, strict=True):
                 record[done : done + len(part)] = part
             done += len(parts[0])
             bar.update(len(parts[0]))
-    x, estimate, y, u = records
+    x, estimate, y, u, z = records
     nominal_x = nominal[0] if controller.has_nominal_run else estimate
-    return Trajectories(
-        x, estimate, y, u, x @ plant.H.T, nominal_x, controller.nominal_outputs(nominal_x)
-    )
+    return Trajectories(x, estimate, y, u, z, nominal_x, controller.nominal_outputs(nominal_x))
+
+
+def _widths(controller: SensorFeedback, plants: Ensemble) -> list[int]:
+    """Of x, the estimate, y, u and z."""
+    model, estimate = controller.plant, controller.start.estimate
+    return [
+        plants.state_dimension,
+        estimate.size,
+        len(model.C),
+        model.input_dimension,
+        len(model.H),
+    ]
 
 
 def _record(
-    controller: SensorFeedback, start: Start, noise: Noise, steps: int, runs: int, seed: Seed
+    controller: SensorFeedback, noise: Noise, steps: int, plants: Ensemble, runs: int, seed: Seed
 ) -> list[Array]:
-    plant = controller.plant
-    n, m = plant.state_dimension, plant.input_dimension
-    records = [np.empty((steps, runs, width)) for width in (n, n, len(plant.C), m)]
+    records = [np.empty((steps, runs, width)) for width in _widths(controller, plants)]
     records.append(np.empty((steps, 1, controller.nominal_at(controller.start).shape[-1])))
-    flow = Runs(controller, start, noise, runs, seed)
+    flow = Runs(controller, noise, plants, runs, seed)
     for step in range(steps):
-        x, estimate, nominal = flow.x, flow.state.estimate, controller.nominal_at(flow.state)
-        (y, u), nominal = flow.advance(), np.atleast_2d(nominal)[0]
-        for record, value in zip(records, (x, estimate, y, u, nominal), strict=True):
+        x, z, estimate = flow.x, flow.z, flow.state.estimate
+        nominal = np.atleast_2d(controller.nominal_at(flow.state))[0]
+        for record, value in zip(records, (x, estimate, *flow.advance(), z, nominal), strict=True):
             record[step] = value
     return [record.swapaxes(0, 1) for record in records]

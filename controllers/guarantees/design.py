@@ -11,6 +11,7 @@ from controllers.files.c_source import CSource
 from controllers.files.portable import Portable, Sections
 from relations import Verdict
 from relations.tracking.margins import Margins
+from transys.interop.stand_ins import Plants
 from transys.support.values import Immutable
 
 from .monte_carlo import Validation, validate
@@ -31,6 +32,7 @@ class Design(Immutable, Portable):
         self.plan, self.request, self.weighted = plan, plan.request, weighted
         self.controller: Any = plan.controller(relation)
         self.relation, self.guarantee = relation, Guarantee(plan)
+        self.controller.plants = plan.plants()
         if getattr(self.request.plant, "sampled_from", None) and self.request.noise is not None:
             self.controller.noise = self.request.noise  # so that simulate keeps to the bound
 
@@ -56,12 +58,16 @@ class Design(Immutable, Portable):
         noise: Noise | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
+        plant: Plants | None = None,
     ) -> Validation:
         """Simulate, and compare how often each promise is kept with what is guaranteed.
 
         ``steps`` defaults to 100 past the settling time, or to all that a run has. ``noise``
         defaults to Gaussian, or to the corners of bounded noise's box. An ``executor`` changes the
         speed, not the result.
+
+        ``plant`` is another plant, or a sequence of them, as for ``simulate``. The result then
+        shows how the controller fares where nothing was promised.
         """
         if steps is None:
             steps = int(min(self.plan.settling_time + _STEPS_PAST_SETTLING, self.plan.horizon + 1))
@@ -74,6 +80,7 @@ class Design(Immutable, Portable):
             noise=noise,
             executor=executor,
             progress=progress,
+            plant=plant,
         )
 
     def sections(self) -> Sections:

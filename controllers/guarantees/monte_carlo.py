@@ -13,15 +13,20 @@ import numpy as np
 from controllers.feedback.base import SensorFeedback
 from controllers.feedback.simulation import Noise, Runs, Seed, batches, default_noise
 from controllers.logic.semantics import met_by
+from transys import LTISystem
+from transys.ensemble import Ensemble
+from transys.geometry.distributions import Start
+from transys.interop.stand_ins import Plants, listed, stand_ins
 from transys.support.progress import progress_bar
 from transys.support.tasks import results
 from transys.support.validation import Array, Mask, integer
-from transys.support.values import Summarised
+from transys.support.values import Summarised, counted
 
 from .plan import Plan, RunPromise, StepPromise, shown
 
 LEVEL = 0.999
 MAX_STEPS, MAX_WORK = 1_000_000, 10**10
+_OVERFLOWING = 1e150  # squares of so much, summed over the runs, are still finite
 
 
 class Observation(NamedTuple):
@@ -39,70 +44,97 @@ class Validation(Summarised):
     """True unless some interval lies wholly below what is guaranteed.
 
     The intervals are Clopper-Pearson's, widened to hold at all steps together with probability
-    0.999. ``deviation`` is the RMS of ||z - z_bar|| over the runs, at each step.
+    0.999. ``deviation`` is the RMS of ||z - z_bar|| over the runs, at each step. The runs are
+    dealt over so many ``plants``. Unless ``promised``, the guarantee was not made for them all, so
+    a shortfall is no fault in its proof.
     """
 
     runs: int
     observations: tuple[Observation, ...]
     deviation: Array
+    plants: int = 1
+    promised: bool = True
 
     def __bool__(self) -> bool:
         return all(row.high >= row.guaranteed for row in self.observations)
 
     def __repr__(self) -> str:
         head = "no promise is contradicted" if self else "A PROMISE IS BROKEN"
-        lines = [f"Sampled, {self.runs:,} runs of {self.deviation.size:,} steps: {head}"]
+        where, stated = f" on {counted(self.plants, 'plant')}" * (self.plants > 1), "guaranteed"
+        if not self.promised:
+            where = f"{where or ' on another plant'}, for which the promises were not made"
+            head = "none is contradicted" if self else "THEY DO NOT CARRY OVER"
+            stated = "designed for"
+        lines = [f"Sampled, {self.runs:,} runs of {self.deviation.size:,} steps{where}: {head}"]
         lines += [
             f"  - {row.promise}: {row.frequency:.4f} ({LEVEL:.1%} interval {row.low:.4f} to "
-            f"{row.high:.4f}), guaranteed {shown(row.guaranteed)}"
+            f"{row.high:.4f}), {stated} {shown(row.guaranteed)}"
             for row in self.observations
         ]
         return "\n".join(lines)
 
 
 def _count(
-    controller: SensorFeedback, plan: Plan, steps: int, noise: Noise, runs: int, seed: Seed
+    controller: SensorFeedback,
+    plan: Plan,
+    steps: int,
+    noise: Noise,
+    excused: bool,
+    plants: Ensemble,
+    runs: int,
+    seed: Seed,
 ) -> Array:
     """By step: the sum of squared deviations, the runs with inputs in range, and for each promise
     the runs that keep it. A step that a promise does not speak of has NaN.
 
-    Where the promises hold unless an input has saturated before, a run in which one has keeps them.
+    If ``excused``, a run in which an input has saturated keeps the promises from then on. A run
+    that has overflowed keeps none.
     """
     request, promises = plan.request, plan.testable_promises()
-    H, limits = request.plant.H, request.limits
     counts = np.full((2 + len(promises), steps), np.nan)
     squares, in_range, kept = counts[0], counts[1], counts[2:]
     remembered = 1 + max((p.deadline for p in promises if isinstance(p, RunPromise)), default=-1)
     inside = {name: np.zeros((runs, remembered), bool) for name in request.regions}
 
-    flow = Runs(controller, request.plant.initial, noise, runs, seed)
-    ended = np.zeros((runs, remembered), bool)  # by step, as ``saturated`` was then
+    flow = Runs(controller, noise, plants, runs, seed)
+    ended, sound = np.zeros((2, runs, remembered), bool)  # by step: ``saturated`` and ``finite``
     saturated = np.zeros(runs, bool)
     for step in range(steps):
-        z = flow.x @ H.T
-        squares[step] = np.sum((z - controller.nominal_at(flow.state) @ H.T) ** 2)
+        z, finite = _finite(flow.z)
+        nominal = controller.nominal_outputs(controller.nominal_at(flow.state))
+        squares[step] = np.sum((z - nominal) ** 2) if finite.all() else np.inf
         for row, promise in zip(kept, promises, strict=True):
             if isinstance(promise, StepPromise) and step in range(
                 promise.first, steps, promise.period
             ):
-                row[step] = np.sum(promise.kept(step, z) | saturated)
+                row[step] = np.sum(promise.kept(step, z) & finite | saturated)
         if step < remembered:
-            ended[:, step] = saturated
+            ended[:, step], sound[:, step] = saturated, finite
             for name, region in request.regions.items():
                 inside[name][:, step] = region.contains(z)
         if step < plan.horizon:
             state, (y, u) = flow.state, flow.advance()
             if plan._saturates and not plan.whole:
                 u = _asked_for(controller, state, y, u)
-            fits = limits.contains(u) | saturated
+            u, finite = _finite(u)
+            fits = request.limits.contains(u) & finite | saturated
             in_range[step] = fits.sum()
-            if plan._until_saturation:
+            if excused:
                 saturated |= ~fits
 
     for row, promise in zip(kept, promises, strict=True):
         if isinstance(promise, RunPromise):
-            row[promise.deadline] = np.sum(_met(promise, inside) | ended[:, promise.deadline])
+            last = promise.deadline
+            row[last] = np.sum(_met(promise, inside) & sound[:, last] | ended[:, last])
     return counts
+
+
+def _finite(rows: Array) -> tuple[Array, Mask]:
+    """The rows, with zeros for those that have overflowed or are about to; and which have not."""
+    small = abs(rows) < _OVERFLOWING
+    if small.all():
+        return rows, np.ones(rows.shape[:-1], bool)
+    return np.where(small, rows, 0), np.all(small, axis=-1)
 
 
 def _asked_for(controller: SensorFeedback, state: Any, y: Array, u: Array) -> Array:
@@ -112,7 +144,8 @@ def _asked_for(controller: SensorFeedback, state: Any, y: Array, u: Array) -> Ar
         return u
     unclipped = copy.copy(controller)
     unclipped.limits = None
-    return unclipped.advance(state, y)[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return unclipped.advance(state, y)[0]
 
 
 def _met(promise: RunPromise, inside: dict[str, Mask]) -> Mask:
@@ -134,6 +167,7 @@ def validate(
     noise: Noise | None,
     executor: Executor | None,
     progress: bool | None,
+    plant: Plants | None = None,
 ) -> Validation:
     """See ``Design.validate``."""
     least = int(min(plan.settling_time, plan.horizon)) + 1
@@ -148,13 +182,18 @@ def validate(
             f"{runs:,} runs of {steps:,} steps are past the limits of {MAX_STEPS:,} steps, and "
             f"{MAX_WORK:,} in all"
         )
-    if noise is None:
-        noise = default_noise(plan.request.noise)
-    promises, tasks = plan.testable_promises(), batches(runs, seed)
+    model, usual = controller.plant, plan.plants()
+    chosen = (usual or [model]) if plant is None else listed(plant, runs)
+    plants, box = stand_ins(chosen, model, plan.request.noise, usual=usual)
+    promised = plant is None or all(map(plan.covers, map(_started, plants.plants, plants.starts)))
+    # A wrong plant may saturate at once, and would then seem to keep every promise.
+    excused = plan._until_saturation and promised
+    noise = default_noise(box) if noise is None else noise
+    promises, tasks = plan.testable_promises(), batches(plants, runs, seed)
     counts = np.zeros((2 + len(promises), steps))
-    work = functools.partial(_count, controller, plan, steps, noise)
+    work = functools.partial(_count, controller, plan, steps, noise, excused)
     with progress_bar("validation", "runs", runs, progress) as bar:
-        for (size, _), part in zip(tasks, results(work, tasks, executor), strict=True):
+        for (_, size, _), part in zip(tasks, results(work, tasks, executor), strict=True):
             counts += part
             bar.update(size)
 
@@ -163,14 +202,18 @@ def validate(
     rows = [(promise.text, guaranteed, row) for promise, row in zip(promises, kept, strict=True)]
     guaranteed = 1.0 if plan.whole else plan.probability(plan.input_risk)
     rows.append(("the input in range at its worst step", guaranteed, in_range))
-    unless = ", unless saturated before" if plan._until_saturation else ""
+    unless = ", unless saturated before" if excused else ""
     tail = (1 - LEVEL) / 2 / np.count_nonzero(~np.isnan(counts[1:]))
     observations = tuple(
         _observed(text + unless, guaranteed, int(np.nanmin(row)), runs, tail)
         for text, guaranteed, row in rows
         if not np.isnan(row).all()
     )
-    return Validation(runs, observations, np.sqrt(squares / runs))
+    return Validation(runs, observations, np.sqrt(squares / runs), min(len(chosen), runs), promised)
+
+
+def _started(plant: Any, start: Start) -> Any:
+    return plant.replace(initial=start) if type(plant) is LTISystem else plant
 
 
 def _observed(promise: str, guaranteed: float, kept: int, runs: int, tail: float) -> Observation:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import ROUND_FLOOR, Decimal
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -115,6 +115,16 @@ class Plan(ABC, Generic[Asked]):
     def margins(self, controller: Any) -> Margins | None:
         """Those of the controller's steady linear loop, if it has one."""
         return None
+
+    def plants(self) -> Sequence[Any]:
+        """The plants that ``validate`` and ``simulate`` deal over their runs by default. With
+        none, they run on the controller's model."""
+        return ()
+
+    def covers(self, plant: Any) -> bool:
+        """Whether the promises are made for a plant that a caller gives to ``validate``. It comes
+        with the start that it is given there."""
+        return plant in (self.plants() or [self.request.plant])
 
     def assumptions(self) -> list[str]:
         """What the guarantee rests on."""
