@@ -96,7 +96,8 @@ class ModelFollower(SensorFeedback):
 
 
 def saved_loop(sections: Sections, relation: SimulationRelation) -> RefinedLoop:
-    """The loop in a file, if its relation holds."""
-    if not (verdict := relation.verify()):
+    """The loop in a file, if its relation holds. One that fails only by round-off still runs, and
+    its ``verify()`` says so."""
+    if not (verdict := relation.verify()) and verdict.condition != "round-off":
         raise CertificationError(f"relation {verdict}")
     return RefinedLoop(read_state_feedback(sections), relation, sections["run"]["start"])

@@ -150,15 +150,16 @@ class TubeError(Immutable):
         # The nominal model loses in_f too, and the plant as much by its constants' last places.
         return np.r_[on_estimate + B @ on_input + in_f, on_estimate + in_f] + UNDERFLOW
 
-    def pushes(self, sizes: Sizes, convert: Any = np.asarray) -> Any:
+    def pushes(self, sizes: Sizes, convert: Any = np.asarray, *, rounds: bool = True) -> Any:
         """Columns g_i such that all else in e' is a sum of d_i g_i with |d_i| <= 1, while e is
-        within ``sizes``."""
+        within ``sizes``. They hold the controller's round-off, if it ``rounds``."""
         setting, n = self.setting, self.size // 2
         of_states, of_inputs = np.split(convert(setting.jacobians.rest), [n], axis=1)
         on_tracking = of_states @ convert(sizes.tracking) + of_inputs @ convert(sizes.feedback)
         on_estimation = of_states @ convert(sizes.estimation) + convert(setting.step_noise)
         each_axis = np.r_[on_tracking + convert(setting.rounding), on_estimation]
-        each_axis = each_axis + convert(self.round_off)
+        if rounds:
+            each_axis = each_axis + convert(self.round_off)
         sensed = convert(self.L) * convert(setting.sensor_noise)
         return np.hstack([convert(np.eye(self.size)) * each_axis, np.vstack([sensed, -sensed])])
 

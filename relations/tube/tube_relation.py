@@ -119,10 +119,17 @@ class TubeRelation(Immutable, SimulationRelation):
     @cached_property
     def _verdict(self) -> Verdict:
         checks = self._check_start, self._check_output, self._check_step, self._check_jacobians
-        return Verdict.of_all(
+        verdict = Verdict.of_all(
             (check() for check in checks),
             f"|x - x_bar| is at most {listing(self.tube * (1 + 5e-6))} at every step",
         )
+        if verdict.condition == "transition" and self._holds_in_real_numbers():
+            detail = "the tube holds in exact arithmetic, but has no room for round-off"
+            return Verdict.failure("round-off", detail, {"round-off": self.error.round_off})
+        return verdict
+
+    def _holds_in_real_numbers(self) -> bool:
+        return bool(self._check_step(rounds=False) and self._check_jacobians())
 
     def _check_start(self) -> Verdict:
         """By convexity, the corners of the box of starts stand for all of it."""
@@ -136,16 +143,16 @@ class TubeRelation(Immutable, SimulationRelation):
             return imprecise(longest_axis(self._output_shape()), self.epsilon)
         return Verdict.proof("", DOUBLES)
 
-    def _check_step(self) -> Verdict:
+    def _check_step(self, *, rounds: bool = True) -> Verdict:
         """A Q A' is convex in A, so the vertices stand for their hull."""
         error, Q = self.error, exact(self.Q)
         if not (verdict := check_weights(self.weights)):
             return verdict
         if not np.isfinite(error.setting.step_noise).all():
             return Verdict.failure("transition", "the ODE's step has no bound in the region", None)
-        if not np.isfinite(error.round_off).all():
+        if rounds and not np.isfinite(error.round_off).all():
             return Verdict.failure("transition", "the map's round-off has no bound there", None)
-        room = Q - pushed(error.pushes(self.sizes, rational), self.weights)
+        room = Q - pushed(error.pushes(self.sizes, rational, rounds=rounds), self.weights)
         for number, A in enumerate(error.vertices(rational)):
             if not positive_semidefinite(slack := room - moved(Q, exact(A), self.weights)):
                 return violation("transition", "Q is not invariant", slack, vertex=number)

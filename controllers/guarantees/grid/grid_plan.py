@@ -219,7 +219,7 @@ def _read_design(sections: Sections) -> Design:
     problem = GridProblem(request, instance("states", controller.nominal.states, Grid))
     stated = {name: restore(value) for name, value in saved["assessment"].items()}
     stated["end"] = math.inf if stated["end"] is None else stated["end"]
-    risks = CellRisks(problem, relation.K, relation.L)
+    risks = CellRisks(problem, relation.K, relation.L, exact=True)  # ``recheck`` counts round-off
     plan = GridPlan(risks, controller.nominal, Assessment(**stated), controller.limits is not None)
     design = Design(plan, relation, saved["weighted"])
     design.controller.state, design.controller.limits = controller.state, controller.limits

@@ -111,7 +111,8 @@ class TubePlan(Plan[SensedRequest]):
         return [meets, inputs]
 
     def assumptions(self) -> list[str]:
-        return list(self.controller(self.relation)._as_it_runs(self.relation.verify()).assumptions)
+        verdict = self.controller(self.relation)._as_it_runs(self.relation.verify())
+        return list(verdict.assumptions) if verdict else [f"what is not proved: {verdict.detail}"]
 
     def testable_promises(self) -> list[StepPromise | RunPromise]:
         tube = _InTheTube(self.controller(self.relation))

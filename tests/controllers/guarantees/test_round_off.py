@@ -2,6 +2,7 @@
 
 import dataclasses
 import decimal
+import functools
 from fractions import Fraction
 
 import numpy as np
@@ -13,11 +14,13 @@ from controllers.feedback.tracking import RunTracker
 from controllers.files import archive
 from controllers.guarantees.design import Design
 from controllers.guarantees.game.filter_error import filter_error
+from controllers.guarantees.grid.cell_risks import CellRisks
 from controllers.guarantees.tracking.tracking_plan import assess
 from relations import QuadraticRelation, TrackingRelation, certify
 from relations.linear.round_off import DOUBLES, EXACT
 from relations.tracking.nominal_run import NominalRun
 from relations.tube.float_error import float_error
+from relations.tube.tube_error import Setting, TubeError
 from transys import (
     Box,
     CertificationError,
@@ -199,3 +202,38 @@ def test_dynamics_that_lose_their_digits_get_no_tube():
     problem = {"states": Grid(-2, 2, 0.02), "inputs": Box(-1, 1), "initial": 0, "sensors": 1}
     with pytest.raises(Unrealizable, match="round-off"):
         design(Cancels(), "F G a", {"a": Box(0.5, 1.5)}, **problem)
+
+
+def assert_runs_but_fails(result, path, y):
+    loaded = load(path)
+    assert loaded.controller.step(y) == result.controller.step(y)
+    assert loaded.verify().condition == "round-off" and loaded.guarantee.assumptions
+
+
+def test_a_saved_tube_with_no_room_for_round_off_still_runs(tmp_path, monkeypatch):
+    class Far(DiscreteMap):
+        state_dimension = input_dimension = 1
+
+        def dynamics(self, x, u):
+            return [1e9 + (0.9 * (x[0] - 1e9) + u[0])]
+
+    problem = {"states": Grid(1e9 - 1, 1e9 + 3, 1 / 32), "inputs": Box(-1, 1), "initial": 1e9}
+    problem |= {"sensors": 1, "process_noise": 0.02, "sensor_noise": 0.01}
+    with monkeypatch.context() as uncounted:
+        uncounted.setattr(TubeError, "round_off", np.zeros(2))
+        uncounted.setattr(Setting, "step_round_off", np.zeros(1))
+        result = design(Far(), "F G a", {"a": Box(1e9 + 0.4, 1e9 + 1.6)}, **problem)
+        result.save(tmp_path / "tube.npz")
+    assert_runs_but_fails(result, tmp_path / "tube.npz", 1e9)
+
+
+def test_a_saved_grid_design_whose_round_off_has_no_bound_still_runs(tmp_path, monkeypatch):
+    plant = LTISystem(0.9, 1, C=[[1], [1]], F=0.05, E=[[0.02], [0.02]], initial=0)
+    problem = {"states": Grid(-1, 3, 1 / 16), "inputs": Grid(-1, 1, 0.05)}
+    with monkeypatch.context() as uncounted:
+        uncounted.setattr(
+            CellRisks, "__init__", functools.partialmethod(CellRisks.__init__, exact=True)
+        )
+        result = design(plant, "F G a", {"a": Box(0.4, 1.6)}, **problem, L=[[1e13 + 0.5, -1e13]])
+    result.save(tmp_path / "grid.npz")
+    assert_runs_but_fails(result, tmp_path / "grid.npz", [0, 0])
