@@ -1,4 +1,5 @@
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -180,10 +181,12 @@ def test_a_search_shows_its_stage_and_keeps_to_its_time(capsys):
     assert "design" in capsys.readouterr().err
 
 
-def test_ctrl_c_stops_the_solver(monkeypatch):
+def test_ctrl_c_stops_the_solver(monkeypatch, request):
     from controllers.search.clock import Clock
 
     monkeypatch.setattr(Clock, "tick", lambda _: _thread.interrupt_main())
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
         design(**published.PROBLEMS["doors"]())
     assert not [thread for thread in threading.enumerate() if "highs" in thread.name]
