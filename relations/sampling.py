@@ -34,7 +34,7 @@ class RandomChooser:
         return int(self.rng.integers(count))
 
     def between(self, low: float, high: float) -> float:
-        return float(np.clip(low + (high - low) * self.rng.uniform(-0.25, 1.25), low, high))
+        return float(min(max(low + (high - low) * self.rng.uniform(-0.25, 1.25), low), high))
 
 
 def draw(space: Space, chooser: Chooser) -> Any:
@@ -44,10 +44,13 @@ def draw(space: Space, chooser: Chooser) -> Any:
     if not isinstance(space, Box):
         items = space if isinstance(space, Sequence) else sorted(space, key=repr)
         return items[chooser.index(len(items))]
-    middle = np.clip(0, space.lower, space.upper)
-    low = np.where(np.isinf(space.lower), middle - REACH, space.lower)
-    high = np.where(np.isinf(space.upper), middle + REACH, space.upper)
-    return np.array([chooser.between(*ends) for ends in np.c_[low, high].tolist()])
+    sides = zip(space.lower.tolist(), space.upper.tolist(), strict=True)
+    return np.array([chooser.between(*_within_reach(*ends)) for ends in sides])
+
+
+def _within_reach(low: float, high: float) -> tuple[float, float]:
+    middle = min(max(0.0, low), high)
+    return middle - REACH if low == -np.inf else low, middle + REACH if high == np.inf else high
 
 
 def is_empty(space: Space) -> bool:

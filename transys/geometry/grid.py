@@ -111,7 +111,7 @@ class Grid(Value):
         # Round-off must neither miss 0 nor pass upper, which may be an actuator's limit.
         value = self.lower[axis] + position * self.step[axis]
         value = np.where(abs(value) < self.slack[axis], 0.0, value)
-        return np.clip(value, self.lower[axis], self.upper[axis])
+        return value.clip(self.lower[axis], self.upper[axis])
 
     def point(self, index: Any) -> Array:
         """The point with this number; for an array of numbers, one point in each row."""
@@ -151,7 +151,7 @@ class Grid(Value):
             offset[..., axis] = np.where(abs(turns) < MAX_TURNS, within, -1)
         inside = (offset >= 0) & (offset <= self.extent)
         position = np.minimum(np.where(inside, offset, 0) / self.step, np.subtract(self.shape, 1))
-        cells = np.ravel_multi_index(tuple(np.moveaxis(position.astype(int), -1, 0)), self.shape)
+        cells = np.ravel_multi_index(tuple(position.astype(int).T), self.shape).T
         return np.where(inside.all(axis=-1), cells, -1)
 
     def index(self, point: ArrayLike) -> int | None:

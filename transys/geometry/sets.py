@@ -74,7 +74,7 @@ class Region(ABC):
         array = np.atleast_1d(real_array("points", points))
         if array.shape[-1] != self.dimension:
             raise ValueError(f"points need {self.dimension} coordinates, got shape {array.shape}")
-        sides = list(np.moveaxis(array, -1, 0))
+        sides = list(array.transpose(-1, *range(array.ndim - 1)))
         return np.broadcast_to(self.covers(sides, sides), array.shape[:-1])
 
     def __contains__(self, point: Any) -> bool:
@@ -96,13 +96,14 @@ class Box(Value, Region):
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower = vector("lower", lower, infinite=True)
         self.upper = vector("upper", upper, self.lower.size, infinite=True)
-        if (self.lower > self.upper).any():
+        if np.count_nonzero(self.lower > self.upper):
             raise ValueError(f"lower {listing(self.lower)} is above upper {listing(self.upper)}")
-        if np.isposinf(self.lower).any() or np.isneginf(self.upper).any():
+        if np.inf in self.lower.tolist() or -np.inf in self.upper.tolist():
             raise ValueError("lower cannot be +infinity, nor upper -infinity: the box is empty")
         _warn_if_coarse(lower=lower, upper=upper)
 
     @classmethod
+    @functools.lru_cache(maxsize=32)
     def everything(cls, dimension: int) -> Box:
         """All of R^dimension."""
         return cls(np.full(dimension, -np.inf), np.full(dimension, np.inf))

@@ -22,6 +22,17 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 
 def real_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     """A read-only float copy of any array-like of real numbers."""
+    plain = type(value) is np.ndarray and value.dtype == float
+    array = value.copy() if plain else _converted(name, value)
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # for a short vector, quicker than all()
+        if np.count_nonzero(np.isnan(array)):
+            raise ValueError(f"{name} contains NaN")
+        if not infinite:
+            raise ValueError(f"{name} contains infinity")
+    return frozen(array)
+
+
+def _converted(name: str, value: Any) -> Array:
     if hasattr(value, "toarray"):
         value = value.toarray()
     if np.ma.is_masked(value):
@@ -35,17 +46,14 @@ def real_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     if array.dtype != float:
         found = "complex entries" if array.dtype.kind == "c" else f"{value!r:.60}"
         raise ValueError(f"{name} must hold real numbers, got {found}")
-    if not np.isfinite(array).all():
-        if np.isnan(array).any():
-            raise ValueError(f"{name} contains NaN")
-        if not infinite:
-            raise ValueError(f"{name} contains infinity")
-    return frozen(array)
+    return array
 
 
 def vector(name: str, value: Any, size: int | None = None, *, infinite: bool = False) -> Array:
     """A flat vector, from a number, a sequence, a row or a column."""
     array = real_array(name, value, infinite=infinite)
+    if array.shape == (size,):
+        return array
     if size == 0 == array.size:
         return array.reshape(0)
     if array.size == 0 or array.ndim > 2 or array.size != max(array.shape, default=1):
