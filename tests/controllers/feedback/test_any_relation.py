@@ -101,6 +101,13 @@ def nominal():
     return synthesize(grid, "G F low & G F high", LEVELS)
 
 
+@pytest.fixture
+def short_samples(monkeypatch):
+    """For tests of what is done with a sampled verdict. The others sample at full length."""
+    monkeypatch.setattr("relations.counterexample._RUNS", 10)
+    monkeypatch.setattr("controllers.feedback.refined_loop._TRIAL_RUNS", 1)
+
+
 def visits(levels, slack):
     """How often the level goes from near one region to near the other."""
     near = [0 if x <= 1.5 + slack else 1 for x in np.ravel(levels) if abs(x - 2.25) >= 0.75 - slack]
@@ -126,6 +133,7 @@ def test_the_wrong_sign_is_refused(nominal):
         refine(nominal, Close(Model(), Tank(), 0.5, Follow(-0.5)), start=[2])
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_an_unrelated_state_changes_nothing(nominal):
     controller = refine(nominal, Close(Model(), Tank(), 0.5, Follow()), start=2)
     with pytest.raises(OutOfDomain, match="start the plant nearer"):
@@ -140,6 +148,7 @@ def test_an_unrelated_state_changes_nothing(nominal):
     assert controller.nominal_state == [2]
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_the_users_code_is_refused_by_name(nominal, tmp_path):
     controller = refine(nominal, Close(Model(), Tank(), 0.5, Follow()), start=[2])
     for write in save, export_c:
@@ -176,6 +185,7 @@ def test_a_plant_that_only_can_follow_is_refused(nominal):
     assert refine(nominal, Close(Model(), Splashing(0.2), 0.5, Follow()), [2]).verify()
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_the_verdict_is_that_of_the_weakest_link(nominal):
     class Bounded(Model):
         def jacobian_bound(self, u):
@@ -218,6 +228,7 @@ def test_a_fault_that_only_the_controllers_run_meets_is_found():
         refine(synthesize(GridAbstraction(Slow(), line, [0, 2]), "F far", far), relation)
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_compositions_carry_their_middle_states(nominal):
     middle = Tank()
     twice = Close(Model(), middle, 0.2, Follow()).compose(Close(middle, Tank(), 0.3, Follow(0.25)))
@@ -231,6 +242,10 @@ def test_compositions_carry_their_middle_states(nominal):
             levels.append(level := options[rng.integers(len(options))])
         assert visits(levels, relation.epsilon) >= 8
         assert Chain(controller).verify().status == "sampled"
+
+
+def test_a_composition_with_the_wrong_sign_is_refused(nominal):
+    middle = Tank()
     broken = Close(Model(), middle, 0.2, Follow()).compose(Close(middle, Tank(), 0.3, Follow(-1)))
     with pytest.raises(CertificationError, match="transition"):
         refine(nominal, broken, [2])
@@ -242,6 +257,7 @@ def test_a_feedback_refinement_gives_the_state_feedback_again(nominal):
     assert controller.verify().proved and Chain(controller).verify().proved
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_an_observer_of_the_users(nominal):
     class Halved(Observer):
         """The gauge shows half the level."""
@@ -268,6 +284,7 @@ def test_an_observer_of_the_users(nominal):
         assert any("Halved" in line and "no check" in line for line in verdict.assumptions)
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_a_composition_that_ends_in_the_papers_relation_takes_y():
     plant = LTISystem(0.9, 0.2, F=0.01, E=0.02)
     paper = certify(plant, K=2, L=0.5, initial=Box(0.9, 1.1))
@@ -414,6 +431,7 @@ def test_a_chain_of_a_finite_model_that_gets_stuck_fails():
     assert Chain(controller).verify().condition == "closure"
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_a_model_that_has_changed_since_its_grid_was_built_is_refused():
     model = Model()
     nominal = synthesize(

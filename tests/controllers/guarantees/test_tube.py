@@ -94,25 +94,30 @@ def test_the_pendulum_swings_up_and_stays_under_corner_noise(swing_up):
         widest = np.maximum(widest, abs(gap).max(axis=0))
     assert (widest > relation.tube / 5).all()
     assert swing_up.guarantee.certain and swing_up.guarantee.probability == 1
-
-
-def test_it_does_all_that_a_design_does(swing_up, tmp_path):
-    controller, path = swing_up.controller, tmp_path / "pendulum.npz"
     assert swing_up.verify().proved and swing_up.validate(200)
-    loud = swing_up.validate(
+
+
+@pytest.mark.parametrize("continuous", [False, True], ids=["map", "ODE"])
+def test_it_does_all_that_a_design_does(continuous, tmp_path):
+    """Near the top only, since each load and each check works the whole table out again."""
+    near = {"states": Grid([2.5, -2], [3.8, 2], [0.01, 0.04]), "initial": [2.95, 0]}
+    result = design(**pendulum.problem(continuous=continuous) | near, time_limit=600)
+    controller, path = result.controller, tmp_path / "pendulum.npz"
+    assert result.verify().proved and result.validate(200)
+    loud = result.validate(
         200, noise=lambda rng, shape: 40 * controller.noise.upper * rng.choice([-1, 1], shape)
     )
     assert not loud and loud.observations[-1].frequency == 1
-    runs, bound = simulate(controller, 100, runs=5), swing_up.guarantee.deviation_bound
-    assert plot_trajectories(runs, regions=swing_up.request.regions, bound=bound).patches
+    runs, bound = simulate(controller, 100, runs=5), result.guarantee.deviation_bound
+    assert plot_trajectories(runs, regions=result.request.regions, bound=bound).patches
     assert plot_bound(bound, runs).lines and plot_winning_set(controller.nominal).collections
     for y in runs.y[0, :7]:
         controller.step(y)
-    swing_up.save(path)
+    result.save(path)
     loaded = load(path)
     assert all(np.array_equal(loaded.controller.step(y), controller.step(y)) for y in runs.y[0, 7:])
     controller.reset()
-    assert str(loaded) == str(swing_up) and loaded.verify().proved
+    assert str(loaded) == str(result) and loaded.verify().proved
     with pytest.raises(ValueError, match="measurement y"):
         controller.step([np.nan])
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from flint import fmpq, fmpq_mat
 
 from controllers import kalman_gain, lq_gain
-from oracles import fractions, random_plant
+from oracles import random_plant
 from relations import TrackingRelation
 from relations.testing import find_violation
 from relations.tracking.nominal_run import NominalRun, position
@@ -23,24 +24,30 @@ def random_tracker(rng, start):
     return run, filtered, lq_gain(plant, 1)
 
 
+def rational(matrix):
+    return fmpq_mat([[fmpq(*v.as_integer_ratio()) for v in row] for row in matrix.tolist()])
+
+
 def exact_loadings(run, filtered, K, steps):
     """(z - z_bar, u - u_bar) by step, as rows over (1, x(0), each step's noise), in fractions."""
     plant = filtered.plant
-    A, B, C, H, F, E, K = map(fractions, (plant.A, plant.B, plant.C, plant.H, plant.F, plant.E, K))
-    k, p = F.shape[1], E.shape[1]
-    basis = fractions(np.eye(3 + steps * (k + p)))
+    A, B, C, H, F, E, K = map(rational, (plant.A, plant.B, plant.C, plant.H, plant.F, plant.E, K))
+    k, p = F.ncols(), E.ncols()
+    basis = np.eye(3 + steps * (k + p))
 
     def constant(vector):
-        return fractions(vector).T * basis[0]
+        return rational(vector[:, None]) * one
 
-    x, estimate = basis[1:3], constant(filtered.estimate)
+    one = rational(basis[:1])
+    x, estimate = rational(basis[1:3]), constant(filtered.estimate)
     for step, w in enumerate(np.split(basis[3:], steps)):
-        (M, L), node = map(fractions, filtered.gains(step)), run.node(step)
-        innovation = C @ (x - estimate) + E @ w[k:]
-        correction = K @ (constant(run.x[node]) - estimate - M @ innovation)
-        yield np.vstack([H @ (x - constant(run.x[node])), correction]).astype(float)
-        pushed = B @ (constant(run.u[node]) + correction) + constant(plant.offset)
-        x, estimate = A @ x + pushed + F @ w[:k], A @ estimate + pushed + L @ innovation
+        (M, L), node = map(rational, filtered.gains(step)), run.node(step)
+        innovation = C * (x - estimate) + E * rational(w[k:])
+        correction = K * (constant(run.x[node]) - estimate - M * innovation)
+        rows = (H * (x - constant(run.x[node]))).tolist() + correction.tolist()
+        yield np.array([[int(v.p) / int(v.q) for v in row] for row in rows])
+        pushed = B * (constant(run.u[node]) + correction) + constant(plant.offset)
+        x, estimate = A * x + pushed + F * rational(w[:k]), A * estimate + pushed + L * innovation
 
 
 @pytest.mark.parametrize("steps", [None, 14])

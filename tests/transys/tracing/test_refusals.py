@@ -270,11 +270,11 @@ def test_a_predicate_is_no_inequality(g):
 
 def test_what_the_garbage_collector_calls_is_not_held_against_the_function():
     def littering(x):
-        return x[0] + len([[] for _ in range(5000)])
+        return x[0] + len([[] for _ in range(50_000)])
 
     gc.callbacks.append(lambda phase, details: None)
     try:
         graph = trace(littering, [1], None)
     finally:
         gc.callbacks.pop()
-    assert graph([np.ones(1)])[0] == 5001 and gc.isenabled()
+    assert graph([np.ones(1)])[0] == 50_001 and gc.isenabled()
