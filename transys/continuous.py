@@ -10,6 +10,7 @@ import numpy as np
 
 from .geometry.grid import EDGE_TOLERANCE, Grid
 from .geometry.sets import Box
+from .support.exponential import exponential
 from .support.validation import Array, Indices, frozen, vector
 from .system import Space, TransitionSystem, single_valued
 
@@ -40,6 +41,16 @@ def exact_flow(A: Array, duration: float) -> tuple[Array, Array]:
         raise ValueError(f"the dynamics overflow within the sampling_time {duration:g}")
     still = ~A.any(axis=0)
     both[:, :n][:, still] = np.eye(n)[:, still]
+    return both[:, :n], both[:, n:]
+
+
+def proved_flow(A: Array, duration: float) -> tuple[Array, Array]:
+    """``exact_flow``, with each entry proved to be right to its last place. It is slow."""
+    n = len(A)
+    try:
+        both = exponential(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]), duration)[:n]
+    except OverflowError:
+        raise ValueError(f"the dynamics overflow within the sampling_time {duration:g}") from None
     return both[:, :n], both[:, n:]
 
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .continuous import AffineMaps, ContinuousSystem, exact_flow
-from .support.exponential import exponential
+from .continuous import AffineMaps, ContinuousSystem, exact_flow, proved_flow
 from .support.validation import Array, frozen, number, square, vector
 from .support.values import Value, counted, listing
 
@@ -89,13 +88,5 @@ class SwitchedSystem(Value, ContinuousSystem):
 def _sampled(A: Array, period: float) -> tuple[Array, Array, Array]:
     """exp(A t) at the period, its integral, and a bound on the integral of |exp(A t)|: that for the
     matrix which has A's diagonal, and the sizes of its other entries."""
-    n = len(A)
-    sizes = np.where(np.eye(n, dtype=bool), A, abs(A))
-    try:
-        own, bound = (
-            exponential(np.block([[M, np.eye(n)], [np.zeros((n, 2 * n))]]), period)[:n]
-            for M in (A, sizes)
-        )
-    except OverflowError:
-        raise ValueError(f"the dynamics overflow within the sampling_time {period:g}") from None
-    return own[:, :n], own[:, n:], abs(bound[:, n:])
+    sizes = np.where(np.eye(len(A), dtype=bool), A, abs(A))
+    return *proved_flow(A, period), abs(proved_flow(sizes, period)[1])

@@ -22,8 +22,10 @@ of those integrals is enclosed in G W, for a matrix G and a box W.
    it adds nothing to a combination of states that the disturbance cannot move. Where that box
    is large, the states' own axes serve instead.
 
-G has the held columns first, and then those of the rest. As everywhere in sampling, matrix
-exponentials are taken as exact; the rest is widened by far more than the other round-off.
+G has the held columns first, and then those of the rest. The exponentials that give each p are
+those of ``sampled_flow``: proved for up to eight states, and beyond that taken as exact. The sums,
+the products and V are in floating point. Their round-off is not bounded, but allowed for: the rest
+is widened by 1e-9 of how far each state is moved.
 """
 
 from __future__ import annotations
@@ -33,12 +35,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from transys.continuous import exact_flow
 from transys.geometry.sets import Box
 from transys.lti import LTISystem, Sampling
 from transys.support.validation import Array
 
-from .models import sampled_noise
+from .models import sampled_flow, sampled_noise
 
 _STRETCHES, _MOST_HELD = (1, 2, 4, 8), 64
 _SMALL_REST, _TOLERABLE_REST = 0.05, 0.25
@@ -109,8 +110,8 @@ def _pieces(A: Array, F: Array, radius: Array, period: float, along: Array) -> t
     )
     pieces, ripple = [], np.zeros(len(along))
     for start, length in spans:
-        h, g = length / count, exact_flow(A, start)[0] @ F
-        flow, integral = exact_flow(A, h)
+        h, g = length / count, sampled_flow(A, start)[0] @ F if start else F
+        flow, integral = sampled_flow(A, h)
         p, slope = integral @ g, sampled_noise(A, A @ g * radius, h)
         scale = math.sqrt(np.count_nonzero(radius) * h) * h / math.pi
         for _ in range(count):

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transys.continuous import exact_flow
+from transys.continuous import exact_flow, proved_flow
 from transys.geometry.distributions import Gaussian
 from transys.lti import LTISystem, Sampling
 from transys.support.validation import Array, as_typed, number, real_array
+
+_MOST_PROVED, _CLOSE = 8, 1e-13  # states; and a share of an entry
+_LARGE_NORM = 100
 
 
 def from_continuous(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> LTISystem:
@@ -50,7 +53,7 @@ def _sampled(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> L
         LTISystem(A, B, **more),
         number("sampling_time", as_typed(sampling_time), positive=True),
     )
-    flow, integral = exact_flow(model.A, period)
+    flow, integral = sampled_flow(model.A, period)
     plant = model.replace(A=flow, B=integral @ model.B, offset=integral @ model.offset)
     if not model.F.any():
         return plant
@@ -58,11 +61,35 @@ def _sampled(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> L
     return plant.replace(F=sampled_noise(model.A, model.F, period), sampled_from=source)
 
 
+def sampled_flow(A: Array, period: float) -> tuple[Array, Array]:
+    """exp(A t) and its integral. For a few states, each entry is proved to be right to about 13
+    digits: floating point proposes it, and where that is further off, the proved one is taken."""
+    unit = _balancing_units(A, period)
+    ratio = unit / unit[:, None]
+    proposed = np.array(exact_flow(A * ratio, period))
+    if len(A) <= _MOST_PROVED:
+        proved = np.array(proved_flow(A * ratio, period))
+        proposed = np.where(abs(proposed - proved) <= _CLOSE * abs(proved), proposed, proved)
+    return proposed[0] / ratio, proposed[1] / ratio
+
+
+def _balancing_units(A: Array, period: float) -> Array:
+    """A power of two for each state. An exponential loses digits as the norm of A t grows, so where
+    that is large, these are units in which it is smaller."""
+    from scipy.linalg.lapack import dgebal
+
+    with np.errstate(over="ignore"):
+        sizes = abs(A) * period + np.eye(len(A))
+    return dgebal(sizes, scale=1)[3] if _LARGE_NORM < sizes.max() < np.inf else np.ones(len(A))
+
+
 def sampled_noise(A: Array, F: Array, period: float) -> Array:
     """A factor of the integral of exp(As) FF' exp(A's). Van Loan's formula overflows for a stiff A,
     so it is used on a short step, which is then doubled."""
     from scipy.linalg import expm
 
+    unit = _balancing_units(A, period)[:, None]
+    A, F = A * unit.T / unit, F / unit
     n, size = len(A), abs(F).max()
     if not size:
         return np.zeros((n, 1))
@@ -73,7 +100,7 @@ def sampled_noise(A: Array, F: Array, period: float) -> Array:
     covariance = both[:n, n:] @ flow.T
     for _ in range(doublings):
         covariance, flow = covariance + flow @ covariance @ flow.T, flow @ flow
-    return size * Gaussian(np.zeros(n), (covariance + covariance.T) / 2).factor()
+    return unit * size * Gaussian(np.zeros(n), (covariance + covariance.T) / 2).factor()
 
 
 def plant_of(found: dict[str, Any], period: float, sampling_time: float | None) -> LTISystem:

@@ -145,3 +145,28 @@ def test_a_plant_follows_a_model_under_the_worst_disturbance(tmp_path):
     for _ in range(30):
         x = TANK.A @ x + TANK.B @ (controller.step(x) + 1)
         assert abs(x - controller.nominal_state) <= relation.epsilon
+
+
+@pytest.mark.parametrize("copies", [1, 6])  # the second is past what is proved
+@pytest.mark.parametrize("unit", [1, 1e-18, 1e18])
+def test_the_samples_do_not_depend_on_the_states_units(unit, copies):
+    """A lag behind an integrator, and one behind another lag."""
+    for pole in 0, -2:
+        A, F = np.kron(np.eye(copies), [[pole, 1], [0, -1]]), np.tile([0.0, 1], copies)
+        units = np.tile([unit, 1], copies)
+        plain = from_continuous(A, F, 1.0, F=F)
+        scaled = from_continuous(A * units[:, None] / units, F, 1.0, F=F)
+        np.testing.assert_allclose(scaled.A / units[:, None] * units, plain.A, 1e-12)
+        np.testing.assert_allclose(scaled.B / units[:, None], plain.B, 1e-12)
+        noise = scaled.F / units[:, None]
+        np.testing.assert_allclose(noise @ noise.T, plain.F @ plain.F.T, 1e-9)
+        reach = abs(under_disturbance(scaled, Box(-1, 1)).F).sum(axis=1) / units
+        assert (plain.B[:, 0] <= reach).all() and (reach <= 1.3 * plain.B[:, 0]).all()
+
+
+def test_a_stiff_model_keeps_its_conserved_sum():
+    A = 2.0**30 * np.array([[-3, 5], [3, -5]])
+    plant = from_continuous(A, [1, 0], 1.0, F=[1, 0])
+    np.testing.assert_allclose(plant.A, [[5 / 8, 5 / 8], [3 / 8, 3 / 8]], 2e-13)
+    assert plant.B.sum() == pytest.approx(1, abs=2e-13)
+    assert abs(under_disturbance(plant, Box(-1, 1)).F.sum(axis=0)).sum() >= 1
