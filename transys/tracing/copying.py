@@ -237,6 +237,8 @@ class World:
 
     def _class(self, kind: type, name: str) -> Any:
         """A class with copied bases and attributes, so Python finds its methods as it would."""
+        if _is_compiled(kind):
+            return Unusable(kind, f"it uses {kind.__name__}, which is compiled and has no model")
         bases = [
             base if is_library(home(base)) else self.copy(base, base.__name__)
             for base in kind.__bases__
@@ -332,6 +334,13 @@ def _is_iterator(value: Any) -> bool:
 
 def _advancing(iterator: Any, name: str) -> Unusable:
     return Unusable(iterator, CHANGES.format(name))
+
+
+def _is_compiled(kind: type) -> bool:
+    """Whether a class has methods of its own that are written in C."""
+    compiled = (types.WrapperDescriptorType, types.MethodDescriptorType)
+    own = (part.__objclass__ is kind for part in vars(kind).values() if type(part) in compiled)
+    return bool(kind.__flags__ & BUILT_IN) or any(own)
 
 
 def _reads_its_own_way(kind: type) -> bool:
