@@ -46,30 +46,39 @@ class AssumedBoxes:
         self.growth = None
         if system.writes("growth_bound"):
             self.growth = _captured(system, "growth_bound", system._graph, [n, n, m], inputs)
-        self.added = np.tile(disturbance, (len(inputs), 1))  # to the radius, by input
+        self._disturbance, self._jacobian_bound = disturbance, None
         if self.growth is None or (self.duration is not None and disturbance.any()):
             if not system.writes("jacobian_bound"):
                 raise ValueError(
                     f"disturbance needs a jacobian_bound method in {self.name}, to say how far it "
                     "carries the state within a step"
                 )
-            for number, u in enumerate(inputs):
-                bound = square(
-                    "what jacobian_bound returns", system.jacobian_bound(u.copy()), len(radius)
-                )
-                flow, push = (
-                    (abs(bound), np.eye(len(radius)))
-                    if self.duration is None
-                    else radius_flow(bound, self.duration)
-                )
-                self.added[number] = push @ disturbance + (
-                    flow @ radius if self.growth is None else 0
-                )
+            self._jacobian_bound = system.jacobian_bound
+        self._added: Array | None = None
         self.shared_axes = axes("invariant_axes", system.invariant_axes, grid.dimension)
         self._test_invariance(grid)
 
+    @property
+    def added(self) -> Array:
+        """To the radius, by input. It calls the bound for each, so the checks of size go first."""
+        if self._added is None:
+            self._added = np.array([self._added_under(u) for u in self.inputs])
+            self._jacobian_bound = None  # which might not pickle
+        return self._added
+
+    def _added_under(self, u: Array) -> Array:
+        if self._jacobian_bound is None:
+            return self._disturbance
+        n = len(self.radius)
+        bound = square("what jacobian_bound returns", self._jacobian_bound(u.copy()), n)
+        flow, push = (
+            (abs(bound), np.eye(n)) if self.duration is None else radius_flow(bound, self.duration)
+        )
+        return push @ self._disturbance + (flow @ self.radius if self.growth is None else 0)
+
     def compare(self, system: NonlinearSystem, grid: Grid) -> None:
-        """Where the equations differ from the Python, use the Python."""
+        """Read the bound as it is now. Where the equations differ from the Python, use that."""
+        self._added = self.added
         self.f = _captured(system, "dynamics", system.traced, grid, self.inputs)
         if self.growth is not None:
             self.growth = _captured(system, "growth_bound", system.traced, grid, self.inputs)

@@ -146,10 +146,10 @@ class GridAbstraction(Immutable, TransitionSystem):
             fresh = self._fresh_source()
             if thoroughly or self.source.method.untraced:
                 fresh.compare(self.system)
+            if not (fresh.method.untraced and self.source.method.untraced):
+                return bool(fresh.method.key == self.source.method.key)
         except ValueError:  # it has become something that no abstraction can be built of
             return False
-        if not (fresh.method.untraced and self.source.method.untraced):
-            return bool(fresh.method.key == self.source.method.key)
         return not thoroughly or self.table_is_that_of(fresh)
 
     def require_current(self) -> None:
