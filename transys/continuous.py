@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -143,14 +145,25 @@ def require_own_step(system: ContinuousSystem) -> None:
             f"{type(system).__name__} overrides {name}, but a proof is about its {model} alone; "
             "put all that a step does into the dynamics of a DiscreteMap or a SampledODE"
         )
-    if overrides("output"):
-        H = system.output_matrix
-        z = np.ravel(system.output(x := 1 / np.arange(3, H.shape[1] + 3)))
-        if z.shape == (len(H),) and z.dtype.kind == "f" and not np.allclose(z, H @ x):
-            raise ValueError(
-                f"{type(system).__name__} overrides output, but regions are judged on "
-                "output_matrix @ x; write them for that, with Inequality where they are curved"
-            )
+    if overrides("output") and any(_other_outputs(system)):
+        raise ValueError(
+            f"{type(system).__name__} overrides output, but regions are judged on "
+            "output_matrix @ x; write them for that, with Inequality where they are curved"
+        )
+
+
+def _other_outputs(system: ContinuousSystem) -> Iterator[bool]:
+    """For states of either sign and every size: whether the output is like H x, but is not H x."""
+    H, rng = system.output_matrix, np.random.default_rng(0)
+    for size in np.logspace(-6, 9, 256):
+        x = size * rng.standard_normal(H.shape[1])
+        with (
+            contextlib.suppress(AssertionError, ValueError, ArithmeticError),
+            np.errstate(all="ignore"),
+        ):
+            z = np.ravel(system.output(x.copy()))
+            is_alike = z.shape == (len(H),) and z.dtype.kind == "f"
+            yield is_alike and not (abs(z - H @ x) <= 1e-9 * abs(H) @ abs(x)).all()
 
 
 class AffineBoxes:

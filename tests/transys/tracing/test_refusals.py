@@ -246,9 +246,15 @@ def test_design_refuses_it_too_and_an_output_that_is_not_the_state():
     pump = type("Pump", (LTISystem,), {"next_state": lambda self, x, u: x / 2})(0.5, 1)
     with pytest.raises(ValueError, match="overrides next_state"):
         design(pump, "F full", {"full": Box(1, 2)}, inputs=Box(0, 1), initial=0)
-    doubled = type("Gauge", (Leak,), {"output": lambda self, x: 2 * x})()
-    with pytest.raises(ValueError, match="overrides output"):
-        GridAbstraction(doubled, Grid(-4, 4, 0.5), [0, 3])
+
+    def gauged(reading):
+        system = type("Gauge", (Leak,), {"output": lambda self, x: reading(x)})()
+        return GridAbstraction(system, Grid(-4, 4, 0.5), [0, 3])
+
+    for reading in lambda x: 2 * x, abs, lambda x: np.clip(x, -3, 3), lambda x: x + 1e-9:
+        with pytest.raises(ValueError, match="overrides output"):
+            gauged(reading)
+    assert gauged(list).actions(8) == gauged(np.copy).actions(8) != []
 
 
 @pytest.mark.parametrize(
