@@ -20,9 +20,9 @@ from transys.compiled.jit import kernel
 
 (
     LOAD, GATHER, STORE, ADD, SUB, MUL, NEG, INV, SQUARE, ABS, MAX, SIN, COS, SQRT, POW,
-    EXP, LOG, ATAN, TANH, ERF, ASIN, FLOOR, GREATER, SELECT, SWITCH, NARROW, INSIDE, SIZE, ABOUT,
-    MIDDLE, RADIUS,
-) = range(31)  # fmt: skip
+    EXP, LOG, ATAN, TANH, ERF, ASIN, SQRT_UNSIGNED, POW_UNSIGNED, FLOOR, GREATER, SELECT, SWITCH,
+    NARROW, INSIDE, SIZE, ABOUT, MIDDLE, RADIUS,
+) = range(33)  # fmt: skip
 
 LANES = 128
 _UNIT, _LIBM, _MORE = 2.0**-52, 2.0**-48, 1 + 2.0**-49
@@ -72,9 +72,10 @@ def _rare(
     if not math.isfinite(a + ra):
         return math.nan, math.nan
     (low, high), (b_low, b_high), b_known = _ends(a, ra), _ends(b, rb), math.isfinite(b + rb)
+    if operation == SQRT_UNSIGNED or operation == POW_UNSIGNED:  # noqa: SIM109
+        # The operand is known not to be negative, though its ball may reach below 0.
+        operation, low = SQRT if operation == SQRT_UNSIGNED else POW, max(low, 0.0)
     if SQRT <= operation <= ASIN:
-        if operation <= POW and c == 1:  # the operand is known not to be negative
-            low = max(low, 0.0)
         return _between(_monotone(operation, low, b), _monotone(operation, high, b), _LIBM)
     if operation == FLOOR:
         return _hull(np.floor(low), np.floor(high))

@@ -87,6 +87,7 @@ def variable(kind: str, index: int) -> Expression:
 
 
 ZERO, ONE = constant(0), constant(1)
+UNSIGNED = "_unsigned"  # ends the name of a root or a power of what is known not to be negative
 _ERF_SLOPE = constant(2 / math.sqrt(math.pi), 2.0**-50)
 
 
@@ -157,7 +158,7 @@ def _derivative(part: Expression, d: list[Expression]) -> Expression:
         "atan": lambda: d[0] / (1 + a("square")),
         "tanh": lambda: (1 - part("square")) * d[0],
         "erf": lambda: _ERF_SLOPE * (-a("square"))("exp") * d[0],
-        "asin": lambda: d[0] / (1 - a("square"))("sqrt", 0, 0),
+        "asin": lambda: d[0] / (1 - a("square"))("sqrt"),
         "abs": lambda: a("greater", 0)("select", 1, -1) * d[0],
         "max": lambda: a("greater", b)("select", d[0], d[1]),
         "floor": lambda: part("switch", 0, 0),
@@ -165,14 +166,14 @@ def _derivative(part: Expression, d: list[Expression]) -> Expression:
         "select": lambda: a("select" if d[0] is ZERO else "switch", d[1], d[2]),
         "switch": lambda: a("switch", d[1], d[2]),
     }
-    return rules[part.operation]()
+    return rules[part.operation.removesuffix(UNSIGNED)]()
 
 
 def _one_power_less(power: Expression) -> Expression:
-    base, exponent, sign_known = power.operands
+    base, exponent = power.operands
     given = exponent.value[0]
     if Fraction(given) - 1 == given - 1:
-        return base("pow", given - 1, sign_known)
+        return base(power.operation, given - 1)
     return power / base
 
 

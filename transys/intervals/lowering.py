@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 
 from transys.tracing.graph import Graph
 
-from .expressions import ONE, ZERO, Expression, constant, ordered
+from .expressions import ONE, UNSIGNED, ZERO, Expression, constant, folded, ordered
 
 _PI, _LN2, _LN10 = (
     constant(value, value * 2.0**-52) for value in (math.pi, math.log(2), math.log(10))
 )
-_PARTIAL = ("inv", "log", "sqrt", "pow", "asin")  # operations that are not defined everywhere
+_PARTIAL = ("inv", "log", "sqrt", "pow", "asin", "exp")  # these can be undefined, or overflow
 _MAX_WHOLE_POWER = 1024
 
 
@@ -32,9 +32,9 @@ def lowered(graph: Graph, arguments: Sequence[Sequence[Expression]]) -> list[Exp
 
 
 def _is_undefined(part: Expression) -> bool:
-    return part.operation in _PARTIAL or (
-        part.operation == "constant" and not math.isfinite(part.value[0])
-    )
+    if part.operation in ("constant", "table"):
+        return not all(map(math.isfinite, part.value))
+    return part.operation.removesuffix(UNSIGNED) in _PARTIAL
 
 
 def _times(a: Expression, b: Expression) -> Expression:
@@ -48,25 +48,30 @@ def _over(a: Expression, b: Expression) -> Expression:
     return a if b is ONE else _times(a, b("inv"))
 
 
-def _never_negative(part: Expression) -> bool:
+def _never_negative(part: Expression, operands: list[bool]) -> bool:
     if part.operation == "constant":
-        return part.value[0] >= part.value[1]
+        return bool(part.value[0] >= part.value[1])
     if part.operation in ("add", "mul", "inv"):
-        return all(map(_never_negative, part.operands))
+        return all(operands)
     if part.operation == "max":
-        return any(map(_never_negative, part.operands))
-    return part.operation in ("square", "abs", "sqrt", "pow", "exp")
+        return any(operands)
+    return part.operation.removesuffix(UNSIGNED) in ("square", "abs", "sqrt", "pow", "exp")
+
+
+def _named_for(base: Expression, operation: str) -> str:
+    """A root or a power is defined down to 0, if its base is seen never to be negative."""
+    return operation + UNSIGNED if folded([base], _never_negative)[0] else operation
 
 
 def _root(a: Expression) -> Expression:
-    return a("sqrt", 0, _never_negative(a))
+    return a(_named_for(a, "sqrt"))
 
 
 def _power(a: Expression, b: Expression) -> Expression:
     if b.operation != "constant" or not math.isfinite(exponent := b.value[0]):
         return _times(b, a("log"))("exp")
     if exponent % 1 or abs(exponent) > _MAX_WHOLE_POWER:
-        return _root(a) if exponent == 0.5 else a("pow", exponent, _never_negative(a))
+        return _root(a) if exponent == 0.5 else a(_named_for(a, "pow"), exponent)
     if exponent < 0:
         return _power(a, -b)("inv")
     if exponent < 2:

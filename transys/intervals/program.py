@@ -12,7 +12,7 @@ import numpy as np
 from transys.support.validation import Array, Indices
 
 from .accuracy import require_accurate_library
-from .expressions import Expression, ordered
+from .expressions import UNSIGNED, Expression, ordered
 
 _LEAVES = ("constant", "variable", "table")
 
@@ -24,7 +24,7 @@ class Program:
 
     def __init__(self, outputs: Sequence[Expression], varying: Sequence[Expression]) -> None:
         parts, varies = ordered(outputs), set(varying)
-        require_accurate_library(frozenset(part.operation for part in parts))
+        require_accurate_library(frozenset(part.operation.removesuffix(UNSIGNED) for part in parts))
         for part in parts:
             if any(operand in varies for operand in part.operands):
                 varies.add(part)

@@ -17,6 +17,7 @@ Where f jumps, solutions are meant in Filippov's sense.
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from transys.tracing.graph import Graph
@@ -38,6 +39,7 @@ Vector = list[Expression]
 Matrix = list[Vector]
 
 _SO_FAR = constant(0.5, 0.5)  # any time within a substep
+_BELOW_FOUR = constant(0, 4)  # the numbers of a size below 4
 _INFLATION = 0.2  # of a guess at B, as a share of its radius
 _KINKED = ("abs", "max", "select", "floor", "greater")
 
@@ -143,8 +145,8 @@ class Field:
             for b, unit in zip(guess, self.unit, strict=True)
         ]
         slopes = _plus(self.at(g, B), w)
-        proof = total(inner("inside", b) for inner, b in zip(swept(slopes), B, strict=True))
-        return B, [slope + proof for slope in slopes]
+        pairs = zip(swept(slopes), B, strict=True)
+        return B, _only_if_inside(pairs, slopes)
 
     def _taylor(self, series: list[Vector], centre: Vector, B: Vector, kinked: bool) -> Vector:
         """The centre's solution after one substep. Across a kink only degree 1 holds."""
@@ -171,8 +173,15 @@ class Field:
             return functools.reduce(lambda a, b: a("max", b), shares)
 
         growth = norm(_times(P, self.unit))
-        later = norm(_times(P, third)) * 0.25 / (1 - growth / 5) + growth("inside", constant(0, 4))
+        later = norm(_times(P, third)) * 0.25 / (1 - growth / 5)
+        (later,) = _only_if_inside([(growth, _BELOW_FOUR)], [later])
         return _plus(third, _scaled(later, self.unit))
+
+
+def _only_if_inside(pairs: Iterable[tuple[Expression, Expression]], values: Vector) -> Vector:
+    """The values, if the first ball of each pair is strictly inside the second; or else NaN."""
+    zero_or_nan = total(inner("inside", outer) for inner, outer in pairs)
+    return [value + zero_or_nan for value in values]
 
 
 def _zeros(like: Vector) -> Vector:

@@ -257,8 +257,9 @@ def whole(operation: str, value: Symbol) -> Symbol:
     if value._kind not in _FLOATS:
         return Symbol(value._node, int)
     if may_be_undefined(value):
-        is_nan = formula("not_equal", value, value)._node
-        RUN.get().raise_if(is_nan, ValueError("NaN is no integer"), value._node)
+        # Not by ``value != value``, which no enclosure over a box could refute.
+        is_finite = formula("less_equal", abs(value), sys.float_info.max)
+        raise_where(~is_finite, ValueError("NaN is no integer"), value)
     return Symbol(formula(operation, value)._node, int)
 
 

@@ -128,6 +128,7 @@ def test_nothing_is_claimed_where_the_function_is_not_defined(f):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@np.errstate(invalid="ignore")  # the integrator may try a step past the edge of a root
 def test_an_ode_holds_integrated_points_under_any_disturbance(seed):
     rng, held = np.random.default_rng(seed), 0
     for _ in range(3):
@@ -192,3 +193,27 @@ def test_an_inaccurate_library_is_refused(monkeypatch):
             accuracy.require_accurate_library(frozenset([operation]))
     with pytest.raises(CertificationError):
         Inequality(lambda z: np.exp(z) - 2, 1).covers([0], [0.1])
+
+
+def test_the_root_of_a_long_sum_of_squares_is_defined_down_to_zero():
+    def g(z):
+        energy = z[0] ** 2
+        for _ in range(1500):
+            energy = energy + 1e-4 * energy
+        return np.sqrt(energy) + energy**1.5 - 1
+
+    assert Inequality(g, 1).covers([np.array([-0.1])], [np.array([0.1])]).all()
+
+
+@pytest.mark.parametrize(
+    ("g", "low", "high", "is_covered"),
+    [
+        (lambda z: 0 * math.exp(z[0]) - 1, 1, 2, True),
+        (lambda z: 0 * math.exp(z[0]) - 1, 800, 801, False),
+        (lambda z: z[0] % 0 - 9, 1, 2, False),
+        (lambda z: math.floor(np.sqrt(z[0]) + 1) - 3, 1.1, 2, True),
+        (lambda z: 0 * math.floor(np.sqrt(z[0]) + 1) - 3, -2, -1, False),
+    ],
+)
+def test_an_enclosure_is_defined_just_where_the_function_is(g, low, high, is_covered):
+    assert Inequality(g, 1).covers([np.array([low])], [np.array([high])]).all() == is_covered
