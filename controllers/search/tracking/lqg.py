@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -24,14 +25,15 @@ _SETTLED_GAIN = 0.01  # a varying gain has settled when it is this close to the 
 _LAST_DIGITS = 1e-6  # of a reading
 _MAX_VARYING, _VARYING_WORK = 200, 2e8  # steps; and steps times the cube of the states
 _FIRST_PRICE, _PRICE_STEP, _PRICE_RUNGS = 100.0, 5.0, 12  # the inputs' weight, against 1 for z
-_COMFORTABLE = 0.5  # the share of a region or a range that the noise may take
+COMFORTABLE = 0.5  # the share of a region or a range that the noise may take
 _CALM = 0.01  # and the share of an input's range below which nobody minds it
 
 
 class Gains:
     """The filter of a request, and its gains K. The user's own K and L are kept as they are.
 
-    Unless the formula is ``finite``, a plant that no gain stabilises is refused.
+    Unless the formula is ``finite``, a plant that no gain stabilises is refused. ``F`` and ``E``
+    are the plant's, scaled by the bound if its noise has one.
     """
 
     def __init__(
@@ -46,16 +48,17 @@ class Gains:
         self.request, self.scales, self._finite = request, scales, finite
         plant, (n, m) = request.plant, request.plant.B.shape
         self.own_K = None if K is None else matrix("K", K, m, n)
-        own_L = None if L is None else matrix("L", L, n, len(plant.C))
-        self._F, self._E = plant.F, plant.E
+        self.own_L = None if L is None else matrix("L", L, n, len(plant.C))
+        self.F, self.E = plant.F, plant.E
         if request.noise is not None:
             process, sensor = np.split(request.noise.radius, [plant.F.shape[1]])
-            self._F, self._E = plant.F * process, plant.E * sensor
+            self.F, self.E = plant.F * process, plant.E * sensor
         self._moved = plant.replace(B=plant.B * scales.inputs)
         self._control_growth = self._growth(plant.A, self._moved.B)
-        self.filtered = self._filter(own_L)
+        self.measures_the_state = not self.E.any() and _gives_the_state(plant.C * scales.states)
+        self.filtered = self._filter()
         steady = self.filtered.gains(self.filtered.steady_from)[1]
-        self._stable = self._control_growth == 1 and _radius(plant.A - steady @ plant.C) < 1
+        self.stable = self._control_growth == 1 and _radius(plant.A - steady @ plant.C) < 1
 
     def _growth(self, A: Array, B: Array) -> float:
         """1, or for a finite task the rate of growth to put up with where a mode is stuck."""
@@ -84,19 +87,19 @@ class Gains:
         share of every column, or else the least share; and then as little of the inputs as can be.
         """
         outputs, weights = len(self.scales.rows), np.ones_like(self.scales.columns)
-        if self.own_K is not None or not self._stable:
+        if self.own_K is not None or not self.stable:
             return weights
         is_input = np.arange(weights.size) >= outputs
         weights[is_input] = _FIRST_PRICE
         shares = sigmas * self.lasting_stds(weights)
-        soften = shares[~is_input].max(initial=0) <= max(_COMFORTABLE, shares[is_input].max())
+        soften = shares[~is_input].max(initial=0) <= max(COMFORTABLE, shares[is_input].max())
         for _ in range(_PRICE_RUNGS):
-            if shares[is_input].max() <= _CALM if soften else shares.max() <= _COMFORTABLE:
+            if shares[is_input].max() <= _CALM if soften else shares.max() <= COMFORTABLE:
                 break
             trial = weights * np.where(is_input, _PRICE_STEP if soften else 1 / _PRICE_STEP, 1)
             found = sigmas * self.lasting_stds(trial)
             calmer = found[is_input].max() < 0.9 * shares[is_input].max()
-            if found.max() > 0.99 * shares.max() and not (calmer and found.max() <= _COMFORTABLE):
+            if found.max() > 0.99 * shares.max() and not (calmer and found.max() <= COMFORTABLE):
                 break
             weights, shares = trial, found
         return weights
@@ -106,7 +109,7 @@ class Gains:
 
         It is 0 where the error does not last, because it grows.
         """
-        if not self._stable:
+        if not self.stable:
             return np.zeros_like(weights)
         plant, rows, K = self.request.plant, self.scales.rows, self.regulator(weights)
         unknown, corrections = self._filter_covariances
@@ -119,42 +122,59 @@ class Gains:
     @cached_property
     def _filter_covariances(self) -> tuple[Array, Array]:
         """Of the corrected estimate's error, and of the corrections."""
-        plant, sensor = self.request.plant, self._E @ self._E.T
+        plant, sensor = self.request.plant, self.E @ self.E.T
         M, L = self.filtered.gains(self.filtered.steady_from)
-        predicted = lyapunov(plant.A - L @ plant.C, self._F @ self._F.T + L @ sensor @ L.T)
+        predicted = lyapunov(plant.A - L @ plant.C, self.F @ self.F.T + L @ sensor @ L.T)
         kept = np.eye(len(M)) - M @ plant.C
         corrections = M @ (plant.C @ predicted @ plant.C.T + sensor) @ M.T
         return kept @ predicted @ kept.T + M @ sensor @ M.T, corrections
 
-    def _filter(self, own_L: Array | None) -> FilteredPlant:
-        request, plant = self.request, self.request.plant
-        A, C = plant.A, plant.C
-        if not self._E.any() and _gives_the_state(C * self.scales.states):
-            M, process, sensor = np.linalg.pinv(C), None, None  # the state is measured exactly
-        else:
-            M, process, sensor = self._steady_filter()
+    def with_made_up_noise(self, factor: float) -> Gains:
+        """The same with a filter that expects noise at the inputs: ``_made_up`` times this."""
+        if not factor:
+            return self
+        other = copy.copy(self)
+        other.filtered = self._filter(factor)
+        return other
+
+    def steady_gains(self, factor: float) -> tuple[Array, Array]:
+        """The last M and L of ``with_made_up_noise(factor)``, more quickly."""
+        if not factor or self.own_L is not None:
+            return self.filtered.gains(self.filtered.steady_from)
+        M = self._steady_filter(factor)[0]
+        return M, self.request.plant.A @ M
+
+    def _filter(self, made_up: float = 0) -> FilteredPlant:
+        request, plant, own_L = self.request, self.request.plant, self.own_L
+        A, (M, process, sensor) = plant.A, self._steady_filter(made_up)
         if own_L is not None:
             return FilteredPlant(plant, [self._filter_for(own_L, M)], [own_L], request.estimate)
         gains = [M] if process is None or sensor is None else self._varying(M, process, sensor)
         return FilteredPlant(plant, gains, A @ np.array(gains), request.estimate)
 
-    def _steady_filter(self) -> tuple[Array, Array | None, Array | None]:
+    def _steady_filter(self, made_up: float) -> tuple[Array, Array | None, Array | None]:
         """The Kalman gain M, and the covariances of the two noises for which it is optimal."""
         plant, unit = self.request.plant, self.scales.states
+        if self.measures_the_state:
+            return np.linalg.pinv(plant.C), None, None
         growth = self._growth(plant.A.T, plant.C.T)
         A, C = plant.A * unit / unit[:, None], plant.C * unit
         size = np.linalg.norm(C, axis=1)
         size = np.where(size > 0, size, 1)
-        C, F, E = C / size[:, None], self._F / unit[:, None], self._E / size[:, None]
+        C, F, E = C / size[:, None], self.F / unit[:, None], self.E / size[:, None]
         level = max(np.sum(F**2) / len(F), np.sum(E**2) / len(E)) or 1e-6
         process, sensor = F @ F.T, E @ E.T + 1e-9 * level * np.eye(len(E))
         if not F.any():  # a filter that trusts its model wholly would give no feedback at all
             process = 1e-3 * level * np.eye(len(A))
         found = _stabilising(A.T / growth, C.T / growth, process, sensor, level, _LEAST_DECAY)
         if found is None:
-            L = quietly(kalman_gain, plant.replace(F=self._F, E=self._E))
+            L = quietly(kalman_gain, plant.replace(F=self.F, E=self.E))
             return np.linalg.lstsq(plant.A, L, rcond=None)[0], None, None
         _, P, nudged = found
+        if made_up:
+            more = nudged + made_up * _made_up(self._moved.B / unit[:, None], P)
+            if (larger := _riccati(A.T / growth, C.T / growth, more, sensor)) is not None:
+                P, nudged = larger, more
         M = np.linalg.solve(C @ P @ C.T + sensor, C @ P).T * unit[:, None] / size
         return M, nudged * np.outer(unit, unit), sensor * np.outer(size, size)
 
@@ -179,18 +199,26 @@ class Gains:
 
     def _filter_for(self, L: Array, kalman: Array) -> Array:
         """The M with A M = L, if it improves the estimate; otherwise the user's L acts alone."""
-        A, C, sensor = self.request.plant.A, self.request.plant.C, self._E @ self._E.T
+        A, C, sensor = self.request.plant.A, self.request.plant.C, self.E @ self.E.T
         tolerance = 1e-5 * abs(L).max()
         if np.allclose(A @ kalman, L, rtol=0, atol=tolerance):
             return kalman
         M = np.linalg.lstsq(A, L, rcond=1e-6)[0]
         if _radius(A - L @ C) < 1 and np.allclose(A @ M, L, rtol=0, atol=tolerance):
-            before = lyapunov(A - L @ C, self._F @ self._F.T + L @ sensor @ L.T)
+            before = lyapunov(A - L @ C, self.F @ self.F.T + L @ sensor @ L.T)
             kept = np.eye(len(A)) - M @ C
             after = kept @ before @ kept.T + M @ sensor @ M.T
             if np.diag(after - before) @ self.scales.states**-2 <= 0:
                 return M
         return np.zeros_like(L)
+
+
+def _made_up(B: Array, P: Array) -> Array:
+    """The covariance of a noise at each input that just fits in P, that of the filter's error.
+    Much less than this would leave the filter as it is."""
+    floor = 1e-9 * (np.trace(P) or 1) * np.eye(len(P))
+    depth = (B * np.linalg.solve(P + floor, B)).sum(axis=0)
+    return (B / np.where(depth > 0, depth, 1)) @ B.T
 
 
 def _gives_the_state(C: Array) -> bool:

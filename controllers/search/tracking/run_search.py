@@ -25,6 +25,7 @@ from transys.support.validation import Array
 from .attempt import FAIR_SCORE, GOOD_SCORE, Attempt, Layout, Sketch
 from .clearances import Clearances, Errors, Rows, generous_sigmas
 from .lqg import Gains
+from .robustness import RobustGains, robust_gains
 from .scales import Scales
 
 MAX_STEPS = 5000
@@ -99,23 +100,53 @@ class RunSearch:
     def _solved(self) -> bool:
         return self.best is not None and self.best.badness <= self.request.allowed_risk()
 
+    def _robust_gains(self, weights: Array) -> RobustGains | None:
+        """The gains to prefer to those of these weights, if any."""
+        return robust_gains(self.gains, weights, self.clock)
+
     def _search(self) -> None:
+        """Gains with a fair disk margin come first if they look comfortable. If not, or if they
+        fail, the promise comes first, and they get a try on the run that keeps it."""
+        first = self.gains.first_weights(generous_sigmas(self.request))
+        robust = self._robust_gains(first)
+        if robust is not None and robust.comfortable:
+            with self._trying(robust.gains):
+                self._lengthen(self._errors(robust.weights), patient=False)
+            if self._solved:
+                return
+        weights = self._optimise(first)
+        if self._solved and not np.array_equal(weights, first):
+            robust = self._robust_gains(weights)
+        if self._solved and robust is not None:
+            with self._trying(robust.gains):
+                self._refit(robust.weights)
+
+    @contextlib.contextmanager
+    def _trying(self, gains: Gains) -> Iterator[None]:
+        """Search with other gains, and forget them unless they solve the problem."""
+        before, self.gains = (self.gains, self.best), gains
+        with contextlib.suppress(CertificationError):
+            yield
+        if not self._solved or self.best is before[1]:
+            self.gains, self.best = before
+
+    def _optimise(self, weights: Array) -> Array:
         """The first gains are gentle. If noise is then in the way, better gains come before a
-        longer run; and with those, other lengths and faces may suit."""
-        weights = self.gains.first_weights(generous_sigmas(self.request))
+        longer run; and with those, other lengths and faces may suit. Returns the last weights."""
         tunable = self.gains.own_K is None
         self._lengthen(self._errors(weights), patient=not tunable)
         if self._solved or self.best is None or not tunable:
-            return
+            return weights
         before, layout = self.best.badness, self.best.attempt.layout
         weights = self._tune(weights)
         if self._solved:
-            return
+            return weights
         fixed_length = len(list(self._lengths(cycling=False))) == 1
         noise_decides = self.limited_by_noise and not fixed_length
         if self.best.badness < 0.8 * before or (noise_decides and not layout.unrolling.has_choices):
             self._lengthen(self._errors(weights), patient=True)
-            self._tune(weights)
+            weights = self._tune(weights)
+        return weights
 
     def _errors(self, weights: Array) -> Errors:
         self.clock.stage("choosing gains")
@@ -206,6 +237,15 @@ class RunSearch:
             self.best = result
         return better
 
+    def _refit(self, weights: Array) -> bool:
+        """Fit a run in the best one's corridors to other gains. Returns whether it is the best."""
+        assert self.best is not None
+        with contextlib.suppress(CertificationError):
+            attempt = Attempt(self.best.attempt.layout, self._errors(weights), self.clock)
+            sketch = attempt.fitted(self.best.sketch.witness)
+            return sketch is not None and self._consider(attempt, sketch)
+        return False
+
     def _tune(self, weights: Array) -> Array:
         """Move the LQ weights towards the columns that are to blame.
 
@@ -225,12 +265,7 @@ class RunSearch:
             ratio = (blame / blame.sum() + 1e-9) / (cost / cost.sum() + 1e-9)
             trial = weights * np.clip(ratio, 1 / factor, factor)
             trial = np.clip(trial / trial.max(), 1e-10, None)
-            improved = False
-            with contextlib.suppress(CertificationError):
-                attempt = Attempt(best.attempt.layout, self._errors(trial), self.clock)
-                sketch = attempt.fitted(best.sketch.witness)
-                improved = sketch is not None and self._consider(attempt, sketch)
-            if not improved:
+            if not self._refit(trial):
                 factor = np.sqrt(min(factor, max(ratio.max(), 1 / ratio.min())))
                 if factor < 1.3:
                     break
