@@ -27,10 +27,11 @@ def measure(arguments, runs):
         int(guarantee.probability * 1e4) / 1e4,
         "whole" if guarantee.whole else "a step",
     )
+    disk = "" if result.margins is None else f"{result.margins.disk.min():.2f}"
     return seconds, (
         f"| {arguments['plant'].state_dimension} | {arguments['confidence']} "
-        f"| {promised:.4f} {kind} "
-        f"| {observed:.4f} | {guarantee.settling_time} | {seconds:.2f} s | {megabytes:.0f} MB |"
+        f"| {promised:.4f} {kind} | {observed:.4f} | {disk} "
+        f"| {guarantee.settling_time} | {seconds:.2f} s | {megabytes:.0f} MB |"
     )
 
 
@@ -49,8 +50,8 @@ def main():
     if options.rods:
         problems = {"rod " + str(n): published.rod(n) for n in (20, 50, 100, 150, 200)}
 
-    print("| Problem | States | Asked | Promised | Observed | Settled | Warm | Memory |")
-    print("|---" * 8 + "|")
+    print("| Problem | States | Asked | Promised | Observed | Disk | Settled | Warm | Memory |")
+    print("|---" * 9 + "|")
     times = []
     for name, arguments in problems.items():
         with ProcessPoolExecutor(1, get_context("spawn")) as process:

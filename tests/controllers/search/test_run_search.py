@@ -10,6 +10,7 @@ from scipy.stats import binom
 
 import published
 from controllers import design, kalman_gain, lq_gain, simulate
+from controllers.search.tracking.run_search import RunSearch
 from oracles import clipped_runs, finite_truth, words_of
 from transys import Box, CertificationError, Gaussian, Grid, LTISystem, Unrealizable
 
@@ -57,7 +58,7 @@ def test_units_do_not_matter():
 
 
 @pytest.mark.parametrize("name", ["motor", "cart_pole", "either_or"])
-def test_inputs_are_constant_at_rest_and_chatter_no_more_than_lqgs(name):
+def test_inputs_are_constant_at_rest_and_chatter_no_more_than_lqgs(name, monkeypatch):
     result = design(**published.PROBLEMS[name]())
     plant, time = result.request.plant, 3 * result.guarantee.settling_time + 60
     assert (
@@ -67,6 +68,7 @@ def test_inputs_are_constant_at_rest_and_chatter_no_more_than_lqgs(name):
     regions, limits = result.request.regions, result.request.limits
     width = np.min([region.radius for region in regions.values()], axis=0)
     K = lq_gain(plant.replace(H=plant.H / width[:, None]), np.diag(1 / limits.radius))
+    monkeypatch.setattr(RunSearch, "_robust_gains", lambda self, weights: None)
     lqg = design(**published.PROBLEMS[name]() | {"K": K, "confidence": 0.5})
     ours, theirs = (
         np.diff(simulate(each.controller, time + 200, runs=20).u[:, time:], axis=1).std()
