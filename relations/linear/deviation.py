@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transys import Box, Gaussian, LTISystem
+from transys import Box, CertificationError, Gaussian, LTISystem
 from transys.geometry.distributions import Start
 from transys.geometry.sets import box_about_zero, corners
 from transys.interop.disturbance import under_disturbance
@@ -16,6 +16,7 @@ from transys.support.validation import Array, frozen, instance, real_array
 from transys.support.values import Immutable, Summarised
 
 from .error_system import ErrorSystem
+from .moments import Moments, Slip
 
 _MAX_CORNER_AXES, _MAX_CORNER_OUTPUTS = 10, 8192  # past these, each output is bounded on its own
 
@@ -29,7 +30,7 @@ class DeviationBound(Immutable, Summarised):
 
     def __init__(self, error: ErrorSystem, noise: Box | None = None) -> None:
         moments = error.moments(noise)
-        self._hold(moments.lengths(error.matrices.C, _corner_errors(error, noise)), moments.certain)
+        self._hold(_lengths(error, moments), moments.certain)
 
     @classmethod
     def of(cls, values: Array, *, certain: bool) -> DeviationBound:
@@ -55,6 +56,19 @@ class DeviationBound(Immutable, Summarised):
             f"<DeviationBound on the {'size' if self.certain else 'RMS'} of z - z_bar: "
             f"{self.peak:.5g} at step {self._values.argmax()}, {self.limit:.5g} in the limit>"
         )
+
+
+def pushed_deviation(error: ErrorSystem, noise: Box | None, push: Slip) -> DeviationBound:
+    """The bound with a running controller's round-off, which is infinite if that has none."""
+    moments = error.moments(noise, push)
+    try:
+        return DeviationBound.of(_lengths(error, moments), certain=moments.certain)
+    except CertificationError:
+        return DeviationBound.of(np.array([np.inf]), certain=moments.certain)
+
+
+def _lengths(error: ErrorSystem, moments: Moments) -> Array:
+    return moments.lengths(error.matrices.C, _corner_errors(error, moments.noise))
 
 
 def _corner_errors(error: ErrorSystem, noise: Box | None) -> Array:

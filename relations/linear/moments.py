@@ -219,7 +219,7 @@ class Moments:
             least = np.sqrt(np.maximum(start.least_variance + noise.least_variance, 0)) - lost
             batches.append(np.array([mean, radius, std, least]))
             if len(starts):
-                slack = lost + unit * abs(powers) @ abs(starts).max(axis=0)
+                slack = lost + noise.radius + unit * abs(powers) @ abs(starts).max(axis=0)
                 longest = np.linalg.norm(powers @ starts.T, axis=1).max(axis=1)
                 lengths.append(longest + np.linalg.norm(slack, axis=1))
             peak = np.maximum(peak, (abs(mean) + radius + std).max(axis=0))

@@ -71,8 +71,8 @@ class CellRisks:
         noise, (_, _, C, D) = self.request.noise, self.error.matrices
         sigmas = 1.0 if self.request.certain else SIGMAS
         sizes = grid.magnitude, self.request.limits.magnitude, noise_sizes(plant, noise, sigmas)
-        push, on_input = slips(plant, (K, np.zeros_like(L), L), sizes, sigmas)
-        moments = self.error.moments(noise, None if exact else push)
+        self.push, on_input = slips(plant, (K, np.zeros_like(L), L), sizes, sigmas)
+        moments = self.error.moments(noise, None if exact else self.push)
         if not exact:
             self._input_round_off += on_input.at(moments.ceiling)
         outputs = moments.profile(weights @ C, abs(weights) @ abs(C))

@@ -28,6 +28,7 @@ from controllers.guarantees.request import Request
 from controllers.logic.formula import TRUE, Formula, joined, until
 from controllers.synthesis.state_feedback import StateFeedback
 from relations import DeviationBound, QuadraticRelation, Verdict
+from relations.linear.deviation import pushed_deviation
 from relations.tracking.margins import Margins, stability_margins
 from transys import Box, Grid
 from transys.support.validation import instance
@@ -93,7 +94,7 @@ class GridPlan(Plan[Request]):
         return risk
 
     def deviation_bound(self) -> DeviationBound:
-        return DeviationBound(self.risks.error, self.request.noise)
+        return pushed_deviation(self.risks.error, self.request.noise, self.risks.push)
 
     def promises(self) -> list[str]:
         problem, found = self.problem, self.assessment

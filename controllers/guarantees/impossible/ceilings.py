@@ -29,7 +29,9 @@ be unable to dodge the whole.
 confidence only if each term is, so every way to meet the formula has a step that falls short. Nor
 does a linear loop gain by inputs that are in range only with that confidence. If q is its normal
 quantile, each input's mean is q standard deviations inside the range, and by the triangle
-inequality the mean of d z plus q standard deviations is still at least nearest + q deviation.
+inequality the mean of d z plus q standard deviations is still at least nearest + q deviation. That
+needs q >= 0. Below a confidence of 1/2, a promise still has its means inside their faces and
+ranges, so no face's own ceiling is under 1/2.
 
 Every bound is rounded outward, and where one is not known the ceiling is 1.
 """

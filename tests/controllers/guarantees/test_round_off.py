@@ -208,6 +208,7 @@ def assert_runs_but_fails(result, path, y):
     loaded = load(path)
     assert loaded.controller.step(y) == result.controller.step(y)
     assert loaded.verify().condition == "round-off" and loaded.guarantee.assumptions
+    assert "deviation from" in repr(loaded) or "stays within" in repr(loaded)
 
 
 def test_a_saved_tube_with_no_room_for_round_off_still_runs(tmp_path, monkeypatch):
@@ -237,3 +238,17 @@ def test_a_saved_grid_design_whose_round_off_has_no_bound_still_runs(tmp_path, m
         result = design(plant, "F G a", {"a": Box(0.4, 1.6)}, **problem, L=[[1e13 + 0.5, -1e13]])
     result.save(tmp_path / "grid.npz")
     assert_runs_but_fails(result, tmp_path / "grid.npz", [0, 0])
+
+
+@pytest.mark.parametrize("width", [0, 1e-14])
+def test_a_grid_designs_deviation_counts_round_off(width):
+    plant = LTISystem(0.9, 1, C=[[3], [0.3]], initial=Box(-width, width))
+    L = np.array([[0.1, 0]]) + 1e8 * np.array([[0.1, -1]])
+    problem = {"states": Grid(-1, 3, 0.05), "inputs": Grid(-1, 1, 0.05)}
+    result = design(plant, "F G a", {"a": Box(0.4, 1.6)}, **problem, L=L)
+    controller, x, seen = result.controller, exact(np.zeros(1)), []
+    for _ in range(30):
+        seen.append(float(abs(x - exact(controller.nominal_state))[0]))
+        x = exact(plant.A) @ x + exact(controller.step((exact(plant.C) @ x).astype(float)))
+    bound = result.guarantee.deviation_bound(np.arange(30))
+    assert max(seen) > 1e-10 and (seen <= bound).all() and bound.max() < 1e-4
