@@ -12,8 +12,8 @@ provided that:
 1. *A symbol acts as its number does.* It has the number's type, since two comparisons add up to 2
    in Python and to True in NumPy, and it raises where the number would (``symbols``, ``arrays``).
 2. *A library means the same.* A function that is given a symbol is replaced by a model of it
-   (``models``, ``interpolators``). One with no model is traced in its turn if it is NumPy's own
-   Python, and otherwise gets plain numbers only (``libraries``).
+   (``models``, ``interpolators``). One with no model is traced in its turn if it is NumPy's or
+   SciPy's own Python, and otherwise gets plain numbers only (``libraries``).
 3. *Nothing else goes in or out.* The function runs in a copy of all that it can reach, in which
    random generators, clocks and files refuse to be used. The copy must be unchanged after every
    run, so each call of the function finds what the first did (``copying``).
@@ -23,12 +23,13 @@ provided that:
    of a branch is traced with its own numbers, so Python decides it (``functions``).
 
 Where a result on the way is NaN or overflows, the equations may differ from the function, but their
-enclosure is undefined there, so nothing is proved.
+enclosure is undefined there, so nothing is proved. The sign of a zero may differ too, so an
+enclosure allows both.
 
-Code that sets out to tell a symbol from a number still can, with ``is`` for instance, and compiled
-code may keep a memory that no copy shows. So the equations are then held against the function, on
-thousands of points and on both sides of each branch (``comparison``). That is a test, and no part
-of any proof.
+The argument has gaps. Code can tell a symbol from a number with ``is``, or by reading text that it
+also prints. The copy of a set may be in another order. Compiled code may keep a memory that no copy
+shows. So the equations are then held against the function, on thousands of points and on both sides
+of each branch (``comparison``). That is a test, and no part of any proof.
 
 It may import ``support``.
 """

@@ -9,6 +9,7 @@ on an *example*, which has a 1 in the place of each symbol.
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 import sys
 from collections.abc import Callable, Container, Iterator
@@ -16,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .recorder import AS_TEXT, CHANGES, RUN, need_one_kind, refuse
+from .recorder import AS_TEXT, CHANGES, RUN, is_copied, need_one_kind, refuse
 from .symbols import (
     BINARY,
     KINDS,
@@ -35,10 +36,11 @@ REDUCTIONS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.m
 REDUCTIONS |= {"any": np.logical_or, "all": np.logical_and}
 ACCUMULATIONS = {"cumsum": np.add, "cumprod": np.multiply}
 _MOVING_METHODS = {"reshape", "ravel", "flatten", "transpose", "squeeze", "swapaxes", "copy"}
-_MOVING_METHODS |= {"take", "repeat", "diagonal", "argmax", "argmin", "argsort", "compress"}
+_MOVING_METHODS |= {"take", "repeat", "diagonal", "compress"}
 # python-control passes signals round an interconnection until they stop changing. Once they have,
 # more rounds change nothing, so no branch is needed: it goes on until their formulas are the same.
 _SETTLING = "InterconnectedSystem._compute_static_io"
+_WRITES = "a library's function writes into its argument, and has no model here"
 _ENTRY_KEYWORDS = ("a", "b", "v", "arr", "values", "prepend", "append")
 
 
@@ -140,6 +142,14 @@ class SymbolArray(StandIn):
             return self._like(getattr(self._data, name))
         if name in _MOVING_METHODS:
             return functools.partial(moved, getattr(type(self._data), name), [0], self)
+        if name in ("argmax", "argmin", "searchsorted"):
+            return functools.partial(compared, getattr(np, name), self)
+        if name == "argsort":
+            return functools.partial(argsort, self)
+        if name in ("itemsize", "nbytes") and has_symbols(self):
+            return getattr(example(self), name)
+        if name == "nonzero":
+            return functools.partial(on_numbers, np.nonzero, self.astype(bool))
         if name in REDUCTIONS:
             return functools.partial(reduced, REDUCTIONS[name], self)
         if name in ACCUMULATIONS:
@@ -168,18 +178,21 @@ class SymbolArray(StandIn):
         self._data.shape = plain(shape)
 
     @property
-    def flat(self) -> SymbolArray:
-        return SymbolArray(read_only(np.asarray(self._data).ravel()), self.dtype)
+    def flat(self) -> _Flat:
+        return _Flat(self)
 
     def sort(self, *arguments: Any, **options: Any) -> None:
-        self[...] = moved(np.sort, [0], self, *arguments, **options)
+        self[...] = compared(np.sort, self, *arguments, **options)
 
     def view(self, *arguments: Any, **options: Any) -> Any:
         if arguments or options:
             return on_numbers(type(self._data).view, self, *arguments, **options)
         return SymbolArray(self._data.view(), self.dtype)
 
-    def astype(self, dtype: Any, *, copy: bool = True) -> SymbolArray:
+    def astype(self, dtype: Any, order: Any = "K", *, copy: bool = True) -> SymbolArray:
+        if order != "K":
+            found = self.astype(dtype, copy=copy)
+            return found._like(np.asarray(found._data, order=order))
         if not copy and np.dtype(plain(dtype)) == self.dtype:
             return self
         if not has_symbols(self):
@@ -207,6 +220,44 @@ class SymbolArray(StandIn):
         return [SymbolArray(rows[k, ...], self.dtype).tolist() for k in range(len(rows))]
 
 
+class _Flat(StandIn):
+    """An array's ``flat``, which reads and writes the array as it is then."""
+
+    def __init__(self, array: SymbolArray) -> None:
+        self._array, self._next = array, 0
+
+    def _plain(self) -> Any:
+        return self._array._plain().flat
+
+    def _at(self, key: Any) -> Any:
+        self._next = 0  # as indexing does in NumPy
+        return np.unravel_index(np.arange(len(self))[plain(key)], self._array.shape)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._array[self._at(key)]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._array[self._at(key)] = value
+
+    def __len__(self) -> int:
+        return int(self._array.size)
+
+    def __iter__(self) -> _Flat:
+        return self
+
+    def __next__(self) -> Any:
+        if self._next == len(self):
+            raise StopIteration
+        self._next += 1
+        return self._array._like(self._array._data.flat[self._next - 1])
+
+    def __getattr__(self, name: str) -> Any:
+        refuse(f"{name} of an array's flat has no model here")
+
+    def __eq__(self, other: object) -> bool:
+        refuse("comparing an array's flat has no model here")
+
+
 def _operator(ufunc: np.ufunc, order: str) -> Callable[..., Any]:
     def method(self: SymbolArray, *others: Any) -> Any:
         operands, used = (*others, self) if order == "r" else (self, *others), ufunc
@@ -215,7 +266,7 @@ def _operator(ufunc: np.ufunc, order: str) -> Callable[..., Any]:
         if ufunc is np.equal or ufunc is np.not_equal:
             if others[0] is None and self.dtype != object:
                 return wrapped(np.full_like(example(self), ufunc is np.not_equal, bool))
-            if sys._getframe(1).f_code.co_qualname == _SETTLING:
+            if ufunc is np.equal and sys._getframe(1).f_code.co_qualname == _SETTLING:
                 return np.bool_(RUN.get().nodes.agree(*map(_nodes_of, operands)))
         if any(isinstance(operand, np.matrix) for operand in operands):
             if ufunc is np.power:
@@ -277,7 +328,16 @@ def has_symbols(value: Any) -> bool:
 
 def plain(value: Any) -> Any:
     """Without stand-ins. The run branches on a truth value, and refuses any other symbol."""
-    return mapped(lambda item: item._plain() if issubclass(type(item), StandIn) else item, value)
+
+    def of_one(item: Any) -> Any:
+        if type(item) is dict:
+            parts = [*item.items()]
+            return item if (found := plain(parts)) is parts else dict(found)
+        if is_copied(getattr(type(item), "__array__", None)):
+            return plain(item.__array__())
+        return item._plain() if issubclass(type(item), StandIn) else item
+
+    return mapped(of_one, value)
 
 
 def example(value: Any, choice: int = 0) -> Any:
@@ -291,7 +351,7 @@ def example(value: Any, choice: int = 0) -> Any:
     return mapped(of_one, value)
 
 
-def _tried(function: Callable[..., Any], *arguments: Any) -> Any:
+def tried(function: Callable[..., Any], *arguments: Any) -> Any:
     """The result for examples, whose type must be the same for their widest and narrowest kinds."""
     widest, narrowest = (function(*example(arguments, choice)) for choice in (0, -1))
     if np.asarray(widest).dtype != np.asarray(narrowest).dtype:
@@ -317,7 +377,7 @@ def as_array(value: Any) -> SymbolArray:
         return value
     if not has_symbols(value):
         return wrapped(np.array(plain(value), subok=True))
-    like = _tried(np.asarray, value)
+    like = tried(np.asarray, value)
     if type(value) is Symbol:
         return SymbolArray(_boxed(value), like.dtype)
     return SymbolArray(np.stack([np.asarray(entries(item)) for item in value]), like.dtype)
@@ -350,11 +410,15 @@ def on_numbers(function: Callable[..., Any], /, *arguments: Any, **options: Any)
     used = [plain(value) for value in given]
     if any(type(value) is str and AS_TEXT in value for value in used):
         refuse("it turns a number into text, and computes with that")
+    if any(type(value) is str and value in ("now", "today") for value in used):
+        refuse("it uses the time, which may not give the same in every call")
+    if any(name.startswith("overwrite") and value for name, value in options.items()):
+        refuse(_WRITES)
     try:
         result = function(*used[: len(arguments)], **dict(zip(options, used[len(arguments) :])))  # noqa: B905
     except Exception as error:
-        if "read-only" in str(error) or "writ" in str(error):
-            refuse("a library's function writes into its argument, and has no model here")
+        if any(words in str(error) for words in ("read-only", "writ", "own its data")):
+            refuse(_WRITES)
         RUN.get().genuine.append(error)
         raise
 
@@ -362,12 +426,19 @@ def on_numbers(function: Callable[..., Any], /, *arguments: Any, **options: Any)
         for array, copy in zip(given, used, strict=True):
             if type(array) is SymbolArray and item is copy:
                 return array
-            is_view = isinstance(item, np.ndarray) and type(array) is SymbolArray
-            if is_view and array._data.flags.writeable and np.may_share_memory(item, copy):
-                refuse("a library's function returns a view of its argument, and has no model here")
+            if type(array) is SymbolArray and array._data.flags.writeable and _holds(item, copy):
+                # It holds a copy where it would hold the array, so the array must stay as it is.
+                RUN.get().lent.append((array._data, list(array._data.flat)))
         return wrapped(item)
 
     return mapped(returned, result)
+
+
+def _holds(result: Any, array: Any) -> bool:
+    """Whether a library's result may share the memory of an array."""
+    if type(result) in (np.ndarray, np.matrix):
+        return bool(np.may_share_memory(result, array))
+    return not isinstance(result, int | float | complex | str | np.generic | np.dtype | type | None)
 
 
 def _shaped(found: Any, like: Any, sources: list[Any]) -> Any:
@@ -428,6 +499,33 @@ def moved(
     return _on_objects(function, places, lambda item, _: as_array(item)._data, arguments, options)
 
 
+def compared(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Call a function that orders entries. Objects are ordered as floats are, but for NaN."""
+    given = [*arguments, *options.values()]
+    if not has_symbols(given):
+        return on_numbers(function, *arguments, **options)
+    for part in filter(lambda part: isinstance(part, np.ndarray | list | tuple | float), given):
+        if any(type(v) is not Symbol and v != v for v in as_array(part)._data.flat):
+            refuse("it orders numbers among which is NaN")
+    return moved(function, [0, 1] if function is np.searchsorted else [0], *arguments, **options)
+
+
+def argsort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
+    """``np.argsort``. It breaks ties among floats in its own way, so it is given their ranks."""
+    if not has_symbols(a):
+        return on_numbers(np.argsort, a, axis, kind, stable=stable)
+    a = as_array(a)
+    order = compared(np.argsort, a, axis, "stable")
+    if stable or kind in ("stable", "mergesort"):
+        return order
+    if a.ndim != 1 or a.dtype == bool:
+        refuse('argsort has a model here only for a vector of numbers, or with kind="stable"')
+    ranks = np.zeros(len(a), a.dtype)
+    for lower, higher in itertools.pairwise(plain(order)):
+        ranks[higher] = ranks[lower] + bool(a[lower] < a[higher])
+    return on_numbers(np.argsort, ranks, axis, kind)
+
+
 def combined(
     function: Callable[..., Any], places: Container[int], /, *arguments: Any, **options: Any
 ) -> Any:
@@ -483,7 +581,7 @@ def _entry_by_entry(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...]) -> An
     one = functools.partial(scalar, ufunc, ufunc.__name__)
     if all(isinstance(value, int | float | np.generic) for value in inputs):
         return one(*inputs)
-    like = _tried(getattr(ufunc, method), *inputs)
+    like = tried(getattr(ufunc, method), *inputs)
     if any(as_array(value).dtype == object for value in inputs):  # NumPy uses their operators
         found = getattr(ufunc, method)(*(boxes(as_array(value)) for value in inputs))
         return SymbolArray(found, found.dtype) if type(found) is np.ndarray else found
@@ -502,6 +600,8 @@ def _folded(ufunc: np.ufunc, method: str, array: Any, axis: Any, options: dict[s
     options = {name: plain(value) for name, value in options.items()}
     like = getattr(ufunc, method)(example(array), plain(axis), **options)
     options.pop("dtype", None)
+    if "initial" in options:
+        options["initial"] = like.dtype.type(options["initial"])
     pairwise = np.frompyfunc(functools.partial(scalar, ufunc, ufunc.__name__), 2, 1, identity=None)
     found = getattr(pairwise, method)(entries(array, like.dtype), plain(axis), **options)
     return _shaped(found, like, [])
@@ -523,7 +623,7 @@ def accumulated(ufunc: np.ufunc, a: Any, axis: Any = None, **options: Any) -> An
 
 def where(condition: Any, x: Any, y: Any) -> Any:
     """``np.where``."""
-    like = _tried(np.where, condition, x, y)
+    like = tried(np.where, condition, x, y)
 
     def one(test: Any, first: Any, second: Any) -> Any:
         if type(test) is not Symbol:
@@ -541,7 +641,7 @@ def clip(a: Any, a_min: Any = None, a_max: Any = None, *, out: Any = None, **bou
     low, high = bounds.pop("min", a_min), bounds.pop("max", a_max)
     if bounds:
         refuse(f"clip has no model with {', '.join(bounds)}")
-    result = as_array(a).__copy__()
+    result = as_array(a).__copy__()[()]
     for ufunc, bound in (np.maximum, low), (np.minimum, high):
         result = result if bound is None else on_arrays(ufunc, "__call__", result, bound)
     return result if out is None else on_arrays(np.positive, "__call__", result, out=out)
@@ -557,15 +657,17 @@ def around(a: Any, decimals: int = 0) -> Any:
     return _shaped(each(one, entries(a)), like, [])
 
 
-def mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+def mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
     """``np.mean``."""
+    if np.dtype(dtype) != float:
+        refuse("a mean has a model only in double precision")
     total = reduced(np.add, as_array(a).astype(float), axis, keepdims=keepdims)
     return total / (as_array(a).size // as_array(total).size)
 
 
 def variance(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
     """``np.var``."""
-    squares = (as_array(a) - mean(a, axis, keepdims=True)) ** 2
+    squares = np.square(as_array(a) - mean(a, axis, keepdims=True))
     total = reduced(np.add, squares, axis, keepdims=keepdims)
     return total / (squares.size // as_array(total).size - ddof)
 

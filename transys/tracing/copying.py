@@ -16,7 +16,10 @@ import collections
 import enum
 import functools
 import operator
+import os
+import sys
 import types
+import weakref
 from collections.abc import Callable
 from copy import copy as shallow_copy
 from typing import Any, NoReturn
@@ -29,6 +32,7 @@ from .libraries import (
     IMMUTABLE,
     PASSING,
     Unusable,
+    class_of,
     from_library,
     home,
     is_library,
@@ -38,15 +42,18 @@ from .recorder import CHANGES, Scope, refuse
 from .symbols import StandIn
 
 _CONTAINERS = (list, set, dict, collections.deque)
+_MAPPINGS = (collections.OrderedDict, dict, types.MappingProxyType)
+_DICT_VIEWS = {type(getattr({}, name)()): name for name in ("keys", "values", "items")}
 _NOT_COPIED = {"__dict__", "__weakref__", "__slots__", "__init_subclass__", "__abstractmethods__"}
 _NOT_COPIED |= {"_abc_impl", "__annotations__", "__orig_bases__", "__firstlineno__", "__del__"}
-# Python's own cache; and what python-control writes in each call, before it reads it.
-_SCRATCH = {"__slotnames__", "__annotations__", "_current_params"}
+_SCRATCH = {"__slotnames__", "__annotations__"}  # Python's own caches
 # The libraries' objects that are no more than their attributes.
 _RECORDS = (types.SimpleNamespace, argparse.Namespace, functools.partialmethod, enum.property)
+_RECORDS += (functools.singledispatchmethod,)  # type: ignore[assignment]
 _RECORDS += (collections.ChainMap, collections.UserDict, collections.UserList)  # type: ignore[assignment]
 _VALUES = (float, int, str)
 _CACHED = type(functools.cache(len))
+_Watch = tuple[str, Callable[[], list[Any]], list[Any]]  # a name, its contents now, and at first
 
 
 class World:
@@ -54,7 +61,8 @@ class World:
 
     def __init__(self) -> None:
         self._copies: dict[int, tuple[Any, Any]] = {}
-        self._watched: list[tuple[str, Callable[[], list[Any]], list[Any]]] = []
+        self._watched: list[_Watch] = []
+        self._identities: dict[int, _Watch] = {}
         self._unfilled: dict[int, tuple[Any, str]] = {}
         self._globals: dict[int, dict[str, Any]] = {}
 
@@ -73,10 +81,12 @@ class World:
             (_of(property), self._property),
             (_of(functools.partial), self._partial),
             (_of(np.vectorize), self._vectorized),
+            (_is_dispatcher, self._dispatcher),
+            (_of(operator.methodcaller), self._method_caller),
             (_is_numbas, lambda compiled, name: self.copy(compiled.py_func, name)),
-            # A cache would keep symbols, so it is left out.
+            # A cache would keep symbols, so it is left out, unless it is given none.
             (_of(functools.cached_property), lambda p, name: _Cached(self._cached(p.func, name))),
-            (_of(_CACHED), lambda function, name: self._cached(function.__wrapped__, name)),
+            (_of(_CACHED), self._memoized),
             # The user's code must find its names in the copy. These come before the containers,
             # since a user's subclass of tuple or dict has methods too.
             (_of(types.CellType), self._cell),
@@ -88,6 +98,9 @@ class World:
             (_of(tuple, frozenset), self._frozen),
             (_of(types.MappingProxyType), lambda d, name: type(d)(self.copy(dict(d), name))),
             (_of(*_CONTAINERS), self._container),
+            (lambda value: type(value) in _DICT_VIEWS, self._dict_view),
+            (lambda value: value is os.environ, lambda names, name: self.copy(dict(names), name)),
+            (_of(weakref.ref), lambda weak, name: lambda: self.copy(weak(), name)),
             # To read an iterator is to change it.
             (_is_iterator, _advancing),
             # All else is a library's own, and is modelled, guarded or refused.
@@ -120,11 +133,8 @@ class World:
 
     def changed(self) -> str | None:
         """The name of something that no longer holds what it did."""
-        for name, contents, before in self._watched:
-            now = contents()
-            if len(now) != len(before) or not all(map(operator.is_, now, before)):
-                return name
-        return None
+        watched = [*self._watched, *self._identities.values()]
+        return next((name for name, now, before in watched if _has_changed(now, before)), None)
 
     def _remember(self, value: Any, copied: Any) -> Any:
         """Before its parts are copied, since they may lead back to it."""
@@ -154,6 +164,9 @@ class World:
         self._fill_container(made, items, name)
         return made
 
+    def _dict_view(self, view: Any, name: str) -> Any:
+        return getattr(self.copy(dict(view.mapping), name), _DICT_VIEWS[type(view)])()
+
     def _fill_container(self, made: Any, items: Any, name: str) -> None:
         base: Any = next(kind for kind in type(made).__mro__ if is_library(home(kind)))
         if isinstance(items, dict):
@@ -182,12 +195,54 @@ class World:
         function, arguments, options = self.copy(
             (partial.func, partial.args, partial.keywords), name
         )
-        return functools.partial(function, *arguments, **options)
+        made = functools.partial(function, *arguments, **options)
+        self._watch(name, made.keywords)
+        self._watch(name, vars(made))
+        return made
+
+    def _method_caller(self, caller: Any, name: str) -> Any:
+        make, arguments = caller.__reduce__()
+        return self.copy(make, name)(*self.copy(arguments, name))
 
     def _vectorized(self, vectorizer: Any, name: str) -> Any:
         made = shallow_copy(vectorizer)
         made.pyfunc = self.copy(vectorizer.pyfunc, name)
         return from_library(made)
+
+    def _memoized(self, function: Any, name: str) -> Callable[..., Any]:
+        """What a cache keeps for good is a constant, whatever it was first made from."""
+        afresh, size = self._cached(function.__wrapped__, name), function.cache_info().maxsize
+
+        def called(*arguments: Any, **options: Any) -> Any:
+            given = [*arguments, *options.values()]
+            if size == 0 or (size and given) or not {*map(type, given)} <= {*_VALUES, bool}:
+                return afresh(*arguments, **options)
+            watcher = sys.gettrace()
+            sys.settrace(None)
+            try:
+                kept = function(*arguments, **options)
+            except Exception:  # of which nothing is kept
+                kept = function
+            finally:
+                sys.settrace(watcher)
+            if kept is function:
+                return afresh(*arguments, **options)
+            return self.copy(kept, f"what {name} returns")
+
+        return called
+
+    def _dispatcher(self, function: Any, name: str) -> Callable[..., Any]:
+        """One of ``functools.singledispatch``, which chooses among copies."""
+        choices = functools.singledispatch(self.copy(function.registry[object], name))
+        for kind, choice in function.registry.items():
+            is_own = not is_library(home(kind))
+            choices.register(self.copy(kind, name) if is_own else kind, self.copy(choice, name))
+
+        def chosen(first: Any, /, *rest: Any, **options: Any) -> Any:
+            return choices.dispatch(class_of(first))(first, *rest, **options)
+
+        vars(chosen)["dispatch"] = choices.dispatch
+        return chosen
 
     def _cached(self, function: Any, name: str) -> Callable[..., Any]:
         """It is called afresh. What it returns would be kept, so that must not change either."""
@@ -225,6 +280,7 @@ class World:
         made.__defaults__ = self.copy(function.__defaults__, f"a default of {made.__name__}")
         made.__kwdefaults__ = self.copy(function.__kwdefaults__, f"a default of {made.__name__}")
         made.__dict__ = self.copy(vars(function), made.__name__)
+        self._watch(made.__name__, made)
         return made
 
     def _scope(self, names: dict[str, Any]) -> dict[str, Any]:
@@ -256,6 +312,8 @@ class World:
         put = functools.partial(type.__setattr__, made)
         if isinstance(made, abc.ABCMeta):
             put("_abc_impl", abc.ABCMeta("Registry", (), {})._abc_impl)  # type: ignore[attr-defined]
+        if any(home(base) == "typing" for base in kind.__bases__):
+            put("__class_getitem__", classmethod(lambda generic, parameters: generic))
         if not (_reads_its_own_way(kind) or issubclass(kind, type)):
             put("__getattribute__", lambda mirror, key: self._filled(mirror, key))
         for key, value in vars(kind).items():
@@ -284,18 +342,35 @@ class World:
             self._filled(made, "__class__")
         else:
             self._watch(name, object.__getattribute__(made, "__dict__"))
+            self._watch_identity(name, made)
         return made
+
+    def _watch_identity(self, name: str, mirror: Any) -> None:
+        """An object can be given another class, or other attributes all at once."""
+
+        def identity() -> list[Any]:
+            return [type(mirror), object.__getattribute__(mirror, "__dict__")]
+
+        self._identities[id(mirror)] = name, identity, identity()
 
     def _filled(self, mirror: Any, key: str) -> Any:
         if id(mirror) in self._unfilled:
             value, name = self._unfilled.pop(id(mirror))
+            if (watched := self._identities.get(id(mirror))) and _has_changed(*watched[1:]):
+                refuse(CHANGES.format(name))
             attributes = self.copy(_attributes(value), name)
             if isinstance(mirror, types.SimpleNamespace):
                 vars(mirror).update(attributes)
                 self._watch(name, vars(mirror))
             else:
                 object.__setattr__(mirror, "__dict__", attributes)
+                self._watch_identity(name, mirror)
         return object.__getattribute__(mirror, key)
+
+
+def _has_changed(contents: Callable[[], list[Any]], before: list[Any]) -> bool:
+    now = contents()
+    return len(now) != len(before) or not all(map(operator.is_, now, before))
 
 
 def _of(*kinds: type) -> Callable[[Any], bool]:
@@ -311,6 +386,11 @@ def _users(kind: type) -> Callable[[Any], bool]:
     return applies
 
 
+def _is_dispatcher(value: Any) -> bool:
+    is_function = type(value) is types.FunctionType
+    return is_function and value.__code__.co_qualname == "singledispatch.<locals>.wrapper"
+
+
 def _is_numbas(value: Any) -> bool:
     return home(type(value)).startswith("numba") and hasattr(value, "py_func")
 
@@ -323,7 +403,7 @@ def _is_constant(value: Any) -> bool:
         return {*map(type, value)} <= {*_VALUES, np.float64}
     if issubclass(kind, enum.Flag) or (kind is enum.EnumMeta and issubclass(value, enum.Flag)):
         return True  # its class keeps each combination as it is made
-    if issubclass(kind, (*IMMUTABLE, enum.Enum, enum.EnumMeta, types.EllipsisType)):
+    if issubclass(kind, (*IMMUTABLE, enum.Enum, enum.EnumMeta, types.EllipsisType, types.CodeType)):
         return kind is not np.void and is_library(home(value))
     return kind.__name__ == "_tuplegetter" or value is NotImplemented  # a named tuple's field
 
@@ -364,9 +444,15 @@ def _attributes(value: Any) -> dict[str, Any]:
 def _contents(holder: Any) -> list[Any]:
     if isinstance(holder, types.CellType):
         return [] if holder == types.CellType() else [holder.cell_contents]
-    if isinstance(holder, dict | types.MappingProxyType):
-        pairs = dict.items(holder) if isinstance(holder, dict) else holder.items()
-        return [part for pair in pairs if pair[0] not in _SCRATCH for part in pair]
+    if isinstance(holder, _MAPPINGS):
+        base: Any = next(kind for kind in _MAPPINGS if isinstance(holder, kind))
+        is_system = base.__contains__(holder, "updfcn")
+        # python-control writes its ``_current_params`` in each call, before it reads them.
+        scratch = _SCRATCH | {"_current_params"} if is_system else _SCRATCH
+        pairs = (p for p in base.items(holder) if type(p[0]) is not str or p[0] not in scratch)
+        return [part for pair in pairs for part in pair]
+    if isinstance(holder, types.FunctionType):
+        return [holder.__code__, holder.__defaults__, holder.__kwdefaults__, vars(holder)]
     return list(next(kind for kind in _CONTAINERS if isinstance(holder, kind)).__iter__(holder))  # type: ignore[attr-defined]
 
 
@@ -389,8 +475,10 @@ class _Module(StandIn):
     def __init__(self, module: types.ModuleType, world: World) -> None:
         vars(self).update(_module=module, _world=world)
 
-    def _plain(self) -> NoReturn:
-        refuse(f"it hands the module {self._module.__name__} to a library")
+    def _plain(self) -> Any:
+        if self._module.__name__.rpartition(".")[2] != "numpy":  # SciPy passes that one about
+            refuse(f"it hands the module {self._module.__name__} to a library")
+        return self._module
 
     def __getattr__(self, name: str) -> Any:
         return self._world.copy(getattr(self._module, name), f"{self._module.__name__}.{name}")

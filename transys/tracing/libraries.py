@@ -7,7 +7,8 @@
 | only reports | ``print``, ``logging`` | skipped |
 | does anything else | ``random``, ``time``, ``open`` | refused when it is used |
 
-A function of NumPy's that has no model, but is written in Python, is traced as the user's are.
+A function of NumPy's or SciPy's that has no model, but is written in Python, is traced as the
+user's are.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ from . import arrays
 from .arrays import SymbolArray, as_array, has_symbols, mapped, on_numbers, read_only
 from .interpolators import scipy_models
 from .models import ALWAYS, MODELS
-from .recorder import AS_TEXT, CHANGES, DRAWS, RUN, need_one_kind, refuse
+from .recorder import AS_TEXT, CHANGES, DRAWS, FOLLOWED, RUN, is_users, need_one_kind, refuse
 from .symbols import BINARY, ONE_WAY, StandIn, Symbol
 
 PASSING = frozenset(
@@ -42,17 +43,19 @@ PASSING = frozenset(
     heapq itertools numbers operator types typing""".split()  # noqa: SIM905
 )
 COMPUTING = frozenset(
-    "array cmath configparser datetime decimal json math numpy pandas scipy statistics".split()  # noqa: SIM905
+    """array cmath configparser datetime decimal json math mpmath numpy pandas re scipy
+    statistics string sympy""".split()  # noqa: SIM905
 )
 _LIBRARIES = COMPUTING | {"_pytest"} | sys.stdlib_module_names - {"__main__", "test", "code"}
 _RANDOM_MODULES = ("random", "secrets", "numpy.random", "scipy.stats._qmc", "scipy.stats._sampling")
 _RANDOM_NAMES = frozenset({"rvs", "rand", "randn", "random", "random_array", "resample", "sample"})
 _IMPURE_NAMES = frozenset(
-    """open input eval exec compile globals id breakpoint load loadtxt genfromtxt fromfile memmap
+    """open input exec globals id breakpoint load loadtxt genfromtxt fromfile memmap
     save savez savetxt loadmat savemat seterr seterrcall datetime64 now today utcnow""".split()  # noqa: SIM905
 )
 _REPORTS = (print, warnings.warn, logging.debug, logging.info, logging.warning, logging.error)
 _GETTERS = (operator.itemgetter, operator.attrgetter)
+_LEFT_OUT = type(np._NoValue)  # type: ignore[attr-defined]
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 BUILT_IN = 1 << 8  # the flag of a class that cannot be changed, as one written in C
 IMMUTABLE = (numbers.Number, str, bytes, np.generic, np.dtype, range, slice, types.NoneType)
@@ -97,6 +100,12 @@ def from_library(value: Any) -> Any:
         return Unusable(value, DRAWS)
     if any(value is report for report in _REPORTS):
         return _report
+    if value is sys.stdout or value is sys.stderr:
+        return types.SimpleNamespace(write=_report, flush=_report)
+    if isinstance(value, type) and issubclass(value, BaseException):
+        return value
+    if value is eval or value is isinstance:
+        return _evaluated if value is eval else _isinstance
     if module.startswith("_pytest.assertion"):  # which words a failed ``assert`` of a test file
         return lambda *arguments: ""
     if value is logging.getLogger:
@@ -136,15 +145,35 @@ class Unusable(StandIn):
     __exit__, __hash__ = _plain, object.__hash__
 
 
+def _evaluated(source: Any, names: Any = None, local_names: Any = None, /) -> Any:
+    """``eval``, whose code finds the copies of the builtins as its caller does."""
+    caller = sys._getframe(1)
+    if not is_users(caller) or (type(source) is str and AS_TEXT in source):
+        refuse("this use of eval has no model here")
+    if names is None:
+        return eval(
+            source, caller.f_globals, caller.f_locals if local_names is None else local_names
+        )
+    scope = names | {"__builtins__": caller.f_builtins}
+    return eval(source, scope, names if local_names is None else local_names)
+
+
 def _report(*arguments: Any, **options: Any) -> None:
-    if any(type(given) is str and AS_TEXT in given for given in arguments):
-        RUN.get().unprinted_text = None
+    printed = sum(given.count(AS_TEXT) for given in arguments if type(given) is str)
+    del RUN.get().unprinted_text[: -printed - 1 : -1]
 
 
 class _Logger(StandIn):
     def __init__(self, logger: Any) -> None:
-        self.isEnabledFor = logger.isEnabledFor
-        self.getChild = lambda name: _Logger(logger.getChild(name))
+        self._logger = logger
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("isEnabledFor", "getEffectiveLevel", "level", "name", "disabled"):
+            refuse(f"{name} of a logger has no model here")
+        return getattr(self._logger, name)
+
+    def getChild(self, name: str) -> _Logger:
+        return _Logger(self._logger.getChild(name))
 
     debug = info = warning = error = exception = critical = log = staticmethod(_report)
 
@@ -224,7 +253,7 @@ class _Class(type):
         return call(cls._target, *arguments, **options)
 
     def __instancecheck__(cls, value: Any) -> bool:
-        return issubclass(_class_of(value), cls._target)
+        return issubclass(class_of(value), cls._target)
 
     def __subclasscheck__(cls, kind: type) -> bool:
         return issubclass(getattr(kind, "_target", kind), cls._target)
@@ -254,12 +283,17 @@ def _class(target: type) -> type:
 
 
 def _seen(value: Any, *, fresh: bool) -> Any:
-    """What a library has returned. An array that it may still hold is read-only."""
+    """What a library has returned. What it may still hold must not change."""
+    if not fresh and _has_changeable_parts(value):
+        held = value._data if type(value) is SymbolArray else value
+        return RUN.get().world.copy(held, "what a library's object holds")
 
     def of_one(item: Any) -> Any:
         if issubclass(type(item), StandIn) or isinstance(item, IMMUTABLE):
             if type(item) is SymbolArray and not fresh:
                 return SymbolArray(read_only(item._data), item.dtype)
+            return item
+        if item is NotImplemented:
             return item
         if type(item) in (np.ndarray, np.matrix):
             return SymbolArray(read_only(item), item.dtype)
@@ -278,6 +312,13 @@ def _seen(value: Any, *, fresh: bool) -> Any:
     return list(found) if type(found) is list else found
 
 
+def _has_changeable_parts(value: Any) -> bool:
+    if type(value) in (np.ndarray, SymbolArray):
+        return bool(value.dtype == object)
+    is_users_own = not (issubclass(type(value), StandIn | _Class) or is_library(home(value)))
+    return type(value) in (list, set) or is_users_own
+
+
 def _owner(function: Any) -> Any:
     return getattr(function, "__self__", None)
 
@@ -286,13 +327,14 @@ def call(function: Any, /, *arguments: Any, **options: Any) -> Any:
     """Call a library's function: through its model if it has one that applies."""
     arguments = tuple(a._target if type(a) is _Class else a for a in arguments)
     options = {k: a._target if type(a) is _Class else a for k, a in options.items()}
+    options = {k: a for k, a in options.items() if not isinstance(a, _LEFT_OUT)}
     model = _model(function, symbolic=has_symbols([*arguments, *options.values()]))
     name = getattr(function, "__qualname__", "a library's function")
     if model is None and _has_numbers([*arguments, *options.values()]):
         if (source := _source(function)) is None:
             refuse(f"a number that depends on the state is needed as a plain number by {name}")
         owner = [from_library(function.__self__)] if type(function) is types.MethodType else []
-        return RUN.get().follow(source)(*owner, *arguments, **options)
+        return RUN.get().world.follow(source)(*owner, *arguments, **options)
     if model is None:
         return _unmodelled(function, arguments, options)
     try:
@@ -304,10 +346,10 @@ def call(function: Any, /, *arguments: Any, **options: Any) -> Any:
 
 
 def _source(function: Any) -> types.FunctionType | None:
-    """The Python of one of NumPy's functions or methods."""
+    """The Python of a function or a method, of a library that is followed."""
     source = getattr(function, "_implementation", getattr(function, "__func__", function))
     is_python = type(source) is types.FunctionType
-    return source if is_python and package(home(source)) == "numpy" else None
+    return source if is_python and package(home(source)) in FOLLOWED else None
 
 
 def _has_numbers(value: Any) -> bool:
@@ -383,7 +425,7 @@ def _filter(action: str, *arguments: Any, **options: Any) -> None:
 def _type(*arguments: Any) -> Any:
     if len(arguments) != 1:
         return type(*arguments)
-    kind = _class_of(arguments[0])
+    kind = class_of(arguments[0])
     return from_library(kind) if is_library(home(kind)) else kind
 
 
@@ -394,7 +436,10 @@ def _vectorized(vectorizer: Any, *arguments: Any) -> Any:
     given = np.broadcast_arrays(*map(arrays.entries, arguments))
     points = zip(*(array.flat for array in given), strict=True)
     results = [vectorizer.pyfunc(*(as_array(v).item() for v in point)) for point in points]
-    dtype = vectorizer.otypes[0] if vectorizer.otypes else as_array(results[0]).dtype
+    if vectorizer.otypes:
+        dtype = vectorizer.otypes[0]
+    else:  # from a call of its own, on NumPy's numbers
+        dtype = as_array(vectorizer.pyfunc(*(array.flat[0] for array in given))).dtype
     return as_array(results).astype(dtype).reshape(given[0].shape)
 
 
@@ -404,18 +449,46 @@ def _joined(joiner: Any, key: Any) -> Any:
     return arrays.moved(lambda *given: joiner[given], range(len(parts)), *parts)
 
 
-def _class_of(value: Any) -> type:
+def class_of(value: Any) -> type:
     if type(value) is Symbol and value._kinds[1:]:
         need_one_kind()
     return type if type(value) is _Class else value.__class__
 
 
 def _hasattr(value: Any, name: str) -> bool:
-    return hasattr(_class_of(value) if type(value) in (Symbol, SymbolArray) else value, name)
+    return hasattr(class_of(value) if type(value) in (Symbol, SymbolArray) else value, name)
+
+
+def _isinstance(value: Any, kinds: Any) -> bool:
+    """A symbol has methods that its number lacks, so that number is asked."""
+    if type(value) is not Symbol:
+        return isinstance(value, kinds)
+    if len(answers := {isinstance(kind(1), kinds) for kind in value._kinds}) > 1:
+        need_one_kind()
+    return answers.pop()
+
+
+class _Converted(list[Any]):
+    """NumPy's own ``_array_converter``, for arrays of no subclass."""
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(map(as_array, given))
+        if any(isinstance(array, np.matrix) for array in self):
+            refuse("this function has no model for a matrix")
+
+    def as_arrays(self, *, subok: bool = True) -> tuple[Any, ...]:
+        return tuple(self)
+
+    def wrap(self, array: Any, *, to_scalar: bool = False) -> Any:
+        return array[()] if to_scalar and not array.ndim else array
+
+    def __getattr__(self, name: str) -> NoReturn:
+        refuse(f"this function of NumPy's has no model here, for want of {name}")
 
 
 _SPECIAL: dict[Any, Callable[..., Any]] = {
     type: _type,
+    np._core._multiarray_umath._array_converter: _Converted,  # type: ignore[attr-defined]
     builtins.hasattr: _hasattr,
     np.errstate: _errstate,
     warnings.catch_warnings: contextlib.nullcontext,

@@ -109,7 +109,7 @@ def _extreme(builtin: Model, operation: str, beats: str) -> Model:
 
     def of_two(a: Any, b: Any) -> Any:
         kinds = {*kinds_of(a), *kinds_of(b)}
-        are_numbers = all(isinstance(side, int | float | np.int64) for side in (a, b))
+        are_numbers = all(side.__class__ in (int, float, np.int64, np.float64) for side in (a, b))
         if not (
             are_numbers and has_symbols((a, b)) and kinds <= {int, float, np.int64, np.float64}
         ):
@@ -182,6 +182,20 @@ def _copy_to(dst: Any, src: Any, casting: str = "same_kind", where: Any = True) 
     if not np.can_cast(as_array(src).dtype, dst.dtype, casting):  # type: ignore[arg-type]
         refuse("the array cannot take those values")
     dst[...] = src if where is True else arrays.where(where, src, dst)
+
+
+def _alike(values: Any, array: Any) -> Any:
+    if as_array(values).shape not in ((), array.shape):
+        refuse("values that are repeated to fill an array have no model here")
+    return values
+
+
+def _from_iterable(iter: Any, dtype: Any, count: int = -1) -> Any:
+    values = list(iter if count < 0 else itertools.islice(iter, count))
+    if not has_symbols(values):
+        return on_numbers(np.fromiter, values, dtype, count)
+    like = np.fromiter(example(values), dtype, count)
+    return as_array([cast(value, like.dtype.type) for value in values])
 
 
 def _put(a: Any, ind: Any, v: Any) -> None:
@@ -274,6 +288,9 @@ def _polyval(p: Any, x: Any) -> Any:
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
     if weights is None:
         return arrays.mean(a, axis)
+    if isinstance(axis, int) and as_array(weights).shape == (as_array(a).shape[axis],):
+        a, axis = moved(np.moveaxis, [0], a, axis, -1), -1
+        weights = moved(np.broadcast_to, [0], weights, a.shape)
     if as_array(a).shape != as_array(weights).shape:
         refuse("weights must have the shape of the array")
     a, weights = as_array(a).astype(float), as_array(weights).astype(float)
@@ -295,8 +312,10 @@ def _pad(array: Any, pad_width: Any, mode: str = "constant", **options: Any) -> 
     return moved(np.pad, [0], array, pad_width, mode, **options)
 
 
-def _median(a: Any) -> Any:
-    ordered = moved(np.sort, [0], as_array(a).astype(float).ravel())
+def _median(a: Any, axis: int | None = None) -> Any:
+    a = moved(np.asarray, [0], as_array(a).astype(float))
+    lined_up = a.ravel() if axis is None else moved(np.moveaxis, [0], a, axis, 0)
+    ordered = arrays.compared(np.sort, lined_up, 0)
     return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
@@ -330,6 +349,9 @@ MODELS: dict[Any, Model] = {
     np.nan_to_num: _nan_to_num,
     np.median: _median,
     np.pad: _pad,
+    np.result_type: lambda *given: (
+        arrays.tried(lambda *a: np.zeros(0, np.result_type(*a)), *given).dtype
+    ),
     np.ptp: lambda a, axis=None: as_array(a).max(axis) - as_array(a).min(axis),
     np.linalg.norm: _norm,
     np.linalg.det: lambda a: _expanded(_square(a)),
@@ -369,7 +391,10 @@ ALWAYS: dict[Any, Model] = {
     np.insert: lambda arr, obj, values, axis=None: moved(
         np.insert, [0, 2], arr, obj, as_array(values).astype(as_array(arr).dtype), axis
     ),
-    np.searchsorted: functools.partial(moved, np.searchsorted, [0, 1]),
+    np.argsort: arrays.argsort,
+    np.putmask: lambda a, mask, values: _copy_to(a, _alike(values, a), where=mask),
+    np.ndenumerate: lambda a: ((at, as_array(a)[at]) for at in np.ndindex(as_array(a).shape)),
+    np.fromiter: _from_iterable,
 }
 for _function in np.array, np.asarray, np.asanyarray, np.ascontiguousarray, np.asfortranarray:
     ALWAYS[_function] = _converter(_function)
@@ -383,6 +408,8 @@ for _function in np.atleast_1d, np.atleast_2d, np.broadcast_arrays, np.meshgrid:
     ALWAYS[_function] = functools.partial(moved, _function, range(32))
 for _name in """copy reshape ravel squeeze expand_dims transpose swapaxes moveaxis broadcast_to flip
     flipud fliplr roll tile repeat take delete split array_split hsplit vsplit diag diagflat
-    diagonal tril triu sort argmax argmin asmatrix matrix""".split():  # noqa: SIM905
+    diagonal tril triu asmatrix matrix""".split():  # noqa: SIM905
     ALWAYS[getattr(np, _name)] = functools.partial(moved, getattr(np, _name), [0])
+for _function in np.sort, np.argmax, np.argmin, np.searchsorted:
+    ALWAYS[_function] = functools.partial(arrays.compared, _function)
 ALWAYS[np.choose] = functools.partial(moved, np.choose, [1])

@@ -115,15 +115,14 @@ class Paths:
             raise _KindMatters
         if run.refusal:
             raise Untraceable(run.refusal)
-        if found is not None and run.unprinted_text is not None:
-            raise Untraceable(f"it turns a number into text{run.unprinted_text}")
+        if found is not None and run.unprinted_text:
+            raise Untraceable(f"it turns a number into text{run.unprinted_text[0]}")
+        if not all(all(map(_is_same, data.flat, before)) for data, before in run.lent):
+            raise Untraceable("it changes an array that a library's object or view may still hold")
         return found, list(run.decisions.values())
 
     def _run(self, given: list[bool]) -> tuple[Outputs, Run]:
-        run, tracer = (
-            Run(self._nodes, given, self._world.follow, one_kind=self._one_kind),
-            sys.gettrace(),
-        )
+        run, tracer = Run(self._nodes, given, self._world, one_kind=self._one_kind), sys.gettrace()
         token, self._raised, self._line = RUN.set(run), "", ""
         try:
             with np.errstate(all="ignore"):
@@ -196,6 +195,10 @@ class Paths:
             elif isinstance(error, ZeroDivisionError):
                 run.genuine.append(error)
         return self._on_event
+
+
+def _is_same(entry: Any, before: Any) -> bool:
+    return entry is before or (type(entry) is not Symbol and bool(entry == before))
 
 
 def _is_raised_here(frame: FrameType, traceback: TracebackType | None) -> bool:

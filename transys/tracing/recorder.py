@@ -5,12 +5,12 @@ from __future__ import annotations
 import linecache
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextvars import ContextVar
-from types import FrameType
+from types import FrameType, FunctionType
 from typing import Any, NamedTuple, NoReturn
 
-from .graph import Graph, Node
+from .graph import TRUTHS, Graph, Node
 
 MAX_DECISIONS, MAX_NODES = 200, 20_000
 # The operations that real operands can make undefined, or overflow.
@@ -18,6 +18,9 @@ _PARTIAL = frozenset(
     """divide reciprocal floor_divide remainder fmod power float_power sqrt log log2 log10 log1p
     arcsin arccos arctanh exp exp2 expm1 sinh cosh""".split()  # noqa: SIM905
 )
+_NO_LARGER_THAN_THE_SUM = {"add", "subtract", "negative", "absolute", "trunc", "where"}
+_NO_LARGER_THAN_THE_SUM |= {"maximum", "minimum"}
+FOLLOWED = ("numpy", "scipy", "statistics")  # whose Python is traced where it has no model
 CHANGES = "it changes {}, which outlives the call"
 DRAWS = "it draws a random number"
 AS_TEXT = "<a traced number>"
@@ -47,6 +50,7 @@ class Tape:
         self.nodes: list[Node] = []
         self._numbers: dict[Node, int] = {}
         self.may_be_undefined: list[bool] = []
+        self.sizes: list[float] = []  # a bound on each node's size, where one is plain to see
         self._needs: list[int] = []  # a bit for each partial operation that the node needs
 
     def add(self, node: Node) -> int:
@@ -57,6 +61,7 @@ class Tape:
             special = node.operation == "constant" and node.value in ("nan", "inf", "-inf")
             inherited = any(self.may_be_undefined[k] for k in node.operands)
             self.may_be_undefined.append(special or inherited or self._is_partial(node))
+            self.sizes.append(self._size_of(node))
             self._needs.append(self._needs_of(node) | self._is_partial(node) << number)
         return number
 
@@ -72,6 +77,16 @@ class Tape:
         if node.operation in ("power", "float_power"):
             return not (known >= 0 and known.is_integer())
         return not (len(node.operands) == 2 and abs(known) > 0)
+
+    def _size_of(self, node: Node) -> float:
+        sizes = [self.sizes[k] for k in node.operands]
+        if node.operation == "constant":
+            return abs(float.fromhex(node.value))
+        if node.operation in TRUTHS or node.operation in ("sign", "sin", "cos", "tanh"):
+            return 1.0
+        if node.operation in _NO_LARGER_THAN_THE_SUM:
+            return sum(sizes)
+        return math.prod(sizes) if node.operation == "multiply" else math.inf
 
     def _needs_of(self, node: Node) -> int:
         needs = [self._needs[k] for k in node.operands]
@@ -122,18 +137,18 @@ class Decision(NamedTuple):
 
 class Run:
     """One call on symbols. Its first open choices are ``given``, and later ones are True. With
-    ``one_kind``, no symbol stands for numbers of several types. ``follow`` copies a library's
-    function as if it were the user's."""
+    ``one_kind``, no symbol stands for numbers of several types. ``world`` makes the copies."""
 
-    def __init__(
-        self, nodes: Tape, given: list[bool], follow: Callable[[Any], Any], *, one_kind: bool
-    ) -> None:
-        self.nodes, self._given, self._opened, self.follow = nodes, given, 0, follow
+    def __init__(self, nodes: Tape, given: list[bool], world: Any, *, one_kind: bool) -> None:
+        self.nodes, self._given, self._opened, self.world = nodes, given, 0, world
         self.one_kind, self.kind_matters = one_kind, False
         self.decisions: dict[int, Decision] = {}
         self.refusal: str | None = None
         self.genuine: list[BaseException] = []  # exceptions that numbers would raise too
-        self.unprinted_text: str | None = None  # where a symbol became text, until that is printed
+        self.unprinted_text: list[str] = []  # where a symbol became text, until that is printed
+        self.lent: list[
+            tuple[Any, list[Any]]
+        ] = []  # arrays that a library holds, and their entries
 
     def record(self, node: Node) -> int:
         """The number of a node."""
@@ -189,6 +204,12 @@ def may_be_caught() -> bool:
     return any(frame.f_code.co_exceptiontable for frame in _users_frames())
 
 
+def is_copied(function: Any) -> bool:
+    """Whether this is the copy of a user's function."""
+    is_function = type(function) is FunctionType
+    return is_function and isinstance(function.__builtins__, Scope)
+
+
 def is_users(frame: FrameType) -> bool:
     """Whether a frame runs the copy of a user's function."""
     return isinstance(frame.f_builtins, Scope)
@@ -202,11 +223,17 @@ def _users_frames(innermost: FrameType | None = None) -> Iterator[FrameType]:
         frame = frame.f_back
 
 
+def _is_followed(frame: FrameType) -> bool:
+    """Whether it is a library's, or else text that ``eval`` was given."""
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    return package in FOLLOWED or frame.f_code.co_filename == "<string>"
+
+
 def place(frame: FrameType | None = None) -> str:
     """The line of the user's code that is running, as the end of a message."""
-    own = (f for f in _users_frames(frame) if not str(f.f_globals["__name__"]).startswith("numpy."))
-    if (frame := next(own, None)) is None:
+    if not (frames := list(_users_frames(frame))):
         return ""
+    frame = min(frames, key=_is_followed)  # the innermost of the user's own, if there is one
     code, line = frame.f_code, frame.f_lineno
     text = linecache.getline(code.co_filename, line or 0).strip()
     return f", in {code.co_name} at line {line} of {code.co_filename}" + (text and f": {text}")

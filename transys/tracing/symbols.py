@@ -23,7 +23,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .graph import OPERATIONS, TRUTHS, Node
-from .recorder import AS_TEXT, RUN, is_users, may_be_caught, need_one_kind, place, refuse
+from .recorder import AS_TEXT, RUN, is_copied, is_users, may_be_caught, need_one_kind, place, refuse
 
 KINDS = (np.float64, float, np.int64, np.longlong, np.int32, int, np.bool_)  # the widest first
 _FLOATS, _TRUTHS = (np.float64, float), {bool, np.bool_}
@@ -45,6 +45,9 @@ BINARY = {
 ONE_WAY = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
 ONE_WAY |= {"eq": "equal", "ne": "not_equal", "neg": "negative", "pos": "positive"}
 ONE_WAY |= {"abs": "absolute", "invert": "invert"}
+_ASKED_OF_THE_RIGHT = [f"__r{name}__" for name in BINARY]
+_ASKED_OF_THE_RIGHT += [f"__{name}__" for name in ("lt", "le", "gt", "ge", "eq", "ne")]
+_LIMITS: dict[Any, float] = {np.int32: 2.0**31, np.int64: 2.0**63, np.longlong: 2.0**63}
 
 
 class StandIn:
@@ -121,7 +124,7 @@ class Symbol(StandIn):
 
     def __format__(self, specification: str = "") -> str:
         """Text may be printed, or go into an exception. It must not be computed with."""
-        RUN.get().unprinted_text = place()
+        RUN.get().unprinted_text.append(place())
         return AS_TEXT
 
     def __repr__(self) -> str:
@@ -135,7 +138,7 @@ class Symbol(StandIn):
         getattr(self._kind, name)  # an AttributeError, if the number has no such thing
         if name in ("real", "conjugate", "conj", "copy"):
             return self if name == "real" else lambda: self
-        if self._kind in (float, int) or name.startswith("_"):
+        if self._kind in (float, int) or name.startswith("_") or not hasattr(np.ndarray, name):
             refuse(f"{name} of a traced number has no model here")
         if name == "astype":
             return lambda dtype: as_array(self).astype(dtype)[()]
@@ -157,13 +160,33 @@ def _operator(name: str, operation: str, *, reflected: bool = False) -> Callable
     def method(self: Symbol, *others: Any) -> Any:
         operands = (*others, self) if reflected else (self, *others)
         if all(isinstance(other, numbers.Number | np.bool_) for other in others):
+            if others and _goes_first(others[0], self):
+                refuse(f"a {type(others[0]).__name__} is a number with operators of its own")
             return scalar(function, operation, *operands)
         spreads = self._kind not in (float, int) and name != "mul"  # over a list, as NumPy's do
         if isinstance(others[0], np.ndarray) or (spreads and isinstance(others[0], list | tuple)):
             return self.__array_ufunc__(getattr(np, operation), "__call__", *operands)
+        if not reflected and self._kind not in (float, int) and _is_boxed(others[0], name):
+            return function(self.item(), *others)
         return NotImplemented
 
     return method
+
+
+def _is_boxed(other: Any, name: str) -> bool:
+    """Whether NumPy's number would hand a user's object one of Python's own."""
+    marks = ("__array_ufunc__", "__array_priority__", "__len__")
+    is_asked = is_copied(getattr(type(other), f"__r{name}__", None))
+    return is_asked and not any(hasattr(type(other), mark) for mark in marks)
+
+
+def _goes_first(number: Any, symbol: Symbol) -> bool:
+    """Whether Python might ask a user's class of numbers for the result, and not the symbol's."""
+    if type(number) in (Symbol, *KINDS):
+        return False
+    if symbol._kinds == (np.float64,) and isinstance(number, float):
+        return False
+    return any(is_copied(getattr(type(number), name, None)) for name in _ASKED_OF_THE_RIGHT)
 
 
 for _name, _operation in (BINARY | ONE_WAY).items():
@@ -241,7 +264,16 @@ def cast(value: Any, kind: type) -> Any:
         return formula("not_equal", value, 0)
     if value._kind in _FLOATS and kind not in _FLOATS:
         value = formula("trunc", value)
-    return Symbol(value._node, kind)
+    return _within_range(Symbol(value._node, kind))
+
+
+def _within_range(value: Symbol) -> Symbol:
+    """NumPy's integers wrap round where they overflow, so the function is left undefined there."""
+    limit = min(_LIMITS.get(kind, math.inf) for kind in value._kinds)
+    if limit < math.inf and not RUN.get().nodes.sizes[value._node] < limit:
+        beyond = formula("greater_equal", formula("absolute", value), limit)
+        RUN.get().exclude(beyond._node, None)
+    return value
 
 
 def rounded(value: Any, digits: int) -> Any:
@@ -280,6 +312,7 @@ def _result_kinds(function: Callable[..., Any], *kinds: tuple[type, ...]) -> fro
 
 def scalar(function: Callable[..., Any], operation: str, *operands: Any) -> Any:
     """What an operator or a ufunc gives for single numbers, of which some may be symbols."""
+    operands = tuple(map(_as_decided, operands))
     if Symbol not in map(type, operands):
         return function(*operands)
     given = [kinds_of(operand) for operand in operands]
@@ -295,14 +328,24 @@ def scalar(function: Callable[..., Any], operation: str, *operands: Any) -> Any:
         refuse(f"the result of {operation} is of a type that cannot be traced")
     if operation == "power" and kinds.isdisjoint(_FLOATS) and not _is_natural(operands[1]):
         if int not in kinds:
-            refuse("NumPy raises an integer to no negative power")
+            raise_where(True, ValueError("NumPy raises an integer to no negative power"))
+        if len(kinds) > 1:
+            need_one_kind()
         kinds = frozenset({float})
     result = formula(operation, *operands)
     if kinds <= {float, int}:
         _raise_as_operators_do(operation, result, *operands)
     if operation == "reciprocal" and kinds.isdisjoint(_FLOATS):
         result = formula("trunc", result)
-    return Symbol(result._node, *kinds)
+    result = Symbol(result._node, *kinds)
+    return result if np.float64 in kinds else _within_range(result)
+
+
+def _as_decided(value: Any) -> Any:
+    """A truth value on which this run has branched is known."""
+    if type(value) is Symbol and value._kinds == (np.bool_,) and value._node in RUN.get().decisions:
+        return value._plain()
+    return value
 
 
 def _act_alike(operation: str, kinds: list[tuple[type, ...]]) -> bool:
@@ -315,7 +358,7 @@ def _act_alike(operation: str, kinds: list[tuple[type, ...]]) -> bool:
 
 
 def _is_natural(value: Any) -> bool:
-    return value._kind is np.bool_ if type(value) is Symbol else value >= 0
+    return isinstance(value, np.bool_) or bool(value >= 0)
 
 
 def raise_where(condition: Any, error: Exception, undefined: Symbol | None = None) -> None:

@@ -94,7 +94,7 @@ def test_every_input_and_thousands_of_points_are_compared():
 
 def test_code_that_tells_a_symbol_from_a_number_is_caught_by_the_comparison():
     def two_faced(x, u=None):
-        return x[0] / 2 + (abs(x[0] - 0.5) < 1e-4 and hasattr(x[0].__add__, "__objclass__"))
+        return x[0] / 2 + (abs(x[0] - 0.5) < 1e-4 and 1 + hasattr(x[0].__add__, "__objclass__"))
 
     with pytest.raises(ValueError, match="other values"):
         GridAbstraction(system(two_faced), Grid(-1, 1, 0.1), [0])

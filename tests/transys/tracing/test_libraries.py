@@ -7,13 +7,21 @@ import enum
 import functools
 import logging
 import math
+import numbers
 import operator
+import os
+import re
+import statistics
 import threading
+import typing
+import weakref
 
 import control
+import flint
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
+from scipy.spatial import distance
 
 from oracles import assert_computes
 from transys.tracing.functions import trace
@@ -119,6 +127,107 @@ def filled(x, u):
 )
 def test_it_is_traced_exactly(function):
     assert assert_computes(trace(function, [2, 1]), function, points=100) == 100
+
+
+class Boxed(typing.Generic[typing.AnyStr]):
+    def __init__(self, value):
+        self.value = value
+
+    def __array__(self, dtype=None, copy=None):
+        return np.array([self.value, 1.0])
+
+    @functools.singledispatchmethod
+    def scaled(self, factor):
+        return factor * self.value
+
+
+class Vote:
+    def __rmul__(self, number):
+        return (number > 0) + (number > 1)
+
+
+@functools.singledispatch
+def size(value):
+    return abs(value)
+
+
+size.register(np.ndarray, lambda values: values @ values)
+size.register(Boxed, lambda boxed: -boxed.value)
+GAINS, TOTAL, OWNER = {"p": 2.0, "d": 0.5}.values(), operator.methodcaller("sum"), weakref.ref(PART)
+LAW, TIES = compile("k * sin(v)", "law", "eval"), np.array([1.0, 1, 0, 0, math.nan])
+
+
+def through_flat(x, u):
+    matrix = (A * x).T
+    entries = matrix.flat
+    matrix[0, 1], matrix.flat[::3] = u[0], x
+    return entries[1], list(entries)
+
+
+def not_in_place(x, u):
+    before = after = np.clip(x[0], None, None)
+    after += 1
+    return before
+
+
+def solved(x, u):
+    try:
+        return np.linalg.solve(np.diag([max(x[0], 0.0), 1]), x)
+    except np.linalg.LinAlgError:
+        return -x
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        *[through_flat, not_in_place, solved],
+        lambda x, u: (size(x), size(x[0]), size(Boxed[str](u)), Boxed(x).scaled(2.0)),
+        lambda x, u: (sum(GAINS) * TOTAL(x), OWNER().doubled(u), re.findall("a", "aa").count("a")),
+        lambda x, u: (eval("x[0] * u"), eval(LAW, {"sin": math.sin, "k": 2}, {"v": x[1]})),
+        lambda x, u: float(os.environ.get("NO_SUCH_GAIN", 2)) * x * x.itemsize + LOG.level,
+        lambda x, u: (integrate.trapezoid(x), distance.euclidean(x, [3, 3]), statistics.median(x)),
+        lambda x, u: (np.ediff1d(x), np.unwrap(3 * x), np.apply_along_axis(np.sum, 0, A * x)),
+        lambda x, u: (
+            np.median([x, -x, x * x], axis=0),
+            np.average(A * x, 0, [1, 2]),
+            np.nansum(x),
+        ),
+        lambda x, u: (np.fromiter(x, int), [v * k for (k,), v in np.ndenumerate(x)]),
+        lambda x, u: (np.putmask(x, x > 0, u[0]) or x, x.mean(dtype=float)),
+        lambda x, u: (TIES.argsort(), TIES.argmax(), np.sort(TIES[::-1])[0]),
+        lambda x, u: np.argsort(np.maximum([x[0], 1, x[1], 0], 0)),
+        lambda x, u: (np.matrix(A * x).var(0), np.sum(x.astype(int), initial=0.5)),
+        lambda x, u: (np.dot(Boxed(2), x), x * Boxed(3), x[0] * Vote()),
+        lambda x, u: np.reciprocal(2 ** int(2 * x[0])),
+        lambda x, u: [isinstance(max(0, x[0]), numbers.Integral), {True: 1, False: 2}[x[1] > 0]],
+        lambda x, u: np.vectorize(lambda v: (v > 0) + (v > 0))(x),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the matrix subclass")
+def test_a_rarer_way_of_writing_is_traced_exactly(function):
+    assert assert_computes(trace(function, [2, 1]), function, points=100) == 100
+
+
+def test_what_a_cache_keeps_is_a_constant(tmp_path):
+    (path := tmp_path / "gain").write_text("3")
+    gain = functools.cache(lambda: float(path.read_text()))
+    assert trace(lambda x: gain() * x, [1])([[2.0]]) == [6]
+    path.write_text("5")
+    assert trace(lambda x: gain() * x, [1])([[2.0]]) == [6]
+
+
+def test_an_integer_that_wraps_round_is_undefined():
+    graph = trace(lambda x: 4 * x.astype(np.int32), [1])
+    assert graph([[2.5]]) == [8] and np.isnan(graph([[1e9]])).all()
+    counted = trace(lambda x: (3 * (x > 0)).sum(), [2])
+    assert "where" not in [node.operation for node in counted.nodes]
+
+
+def test_a_compiled_object_may_be_held_but_not_used():
+    table = {"gain": 2, "angle": flint.arb.atan2}
+    assert trace(lambda x: table["gain"] * x, [1])([[2.0]]) == [4]
+    with pytest.raises(Untraceable, match="has no model"):
+        trace(lambda x: table["angle"](1, 2) * x, [1])
 
 
 def block(name, output):

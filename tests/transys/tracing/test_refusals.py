@@ -19,7 +19,7 @@ import types
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse, special, stats
+from scipy import linalg, optimize, sparse, special, stats
 
 from controllers import design
 from transys import Box, DiscreteMap, Grid, GridAbstraction, Inequality, LTISystem, SampledODE
@@ -64,8 +64,35 @@ def in_place(x):
     return x
 
 
+class Idle:
+    def switch(self, x):
+        if x[0] > 1:
+            self.__class__ = Relay
+
+    def count(self):
+        self._current_params = 1
+
+
+class Degrees(float):
+    def __rmul__(self, factor):
+        return factor * math.radians(self)
+
+
+def with_a_default(x, calls=0):
+    with_a_default.__defaults__ = (calls + 1,)
+    return x
+
+
+def after_lending(x):
+    coefficients = np.array([1.0, 2.0])
+    polynomial = np.poly1d(coefficients)
+    coefficients[0] = 3
+    return polynomial(x)
+
+
+IDLE, TURNS, SCALED = Idle(), collections.OrderedDict(a=1, b=2), functools.partial(round, ndigits=1)
 RELAY, KNOTS, SPARSE, PACKED = Relay(), np.arange(4.0), sparse.eye_array(2), array.array("d")
-RECORDED = KNOTS.flat
+RECORDED, ROWS = KNOTS.flat, sparse.lil_array((1, 1))
 
 
 def in_a_global(x):
@@ -116,7 +143,14 @@ def on_itself(x):
         lambda x: next(RECORDED) + x,
         lambda x: PACKED.append(1) or x,
         lambda x: SPARSE.setdiag(3) or x,
+        lambda x: IDLE.switch(x) or x,
+        lambda x: IDLE.count() or x,
+        lambda x: setattr(IDLE, "__dict__", {"on": True}) or x,
+        lambda x: TURNS.move_to_end("a") or x,
+        lambda x: SCALED.keywords.update(ndigits=2) or x,
+        lambda x: ROWS.data[0].append(1) or x,
         in_place,
+        with_a_default,
     ],
 )
 def test_a_change_that_outlives_the_call_is_refused_and_not_made(function):
@@ -126,8 +160,9 @@ def test_a_change_that_outlives_the_call_is_refused_and_not_made(function):
         trace(function, [2])
     assert (BOOK, SEEN, list(QUEUE), SPACE.last, on) == ({"on": True}, set(), [0], 0, True)
     assert (RELAY.on, Relay.uses, ROW.any(), PUSH.__self__, shared()[1]) == (True, 0, False, [], [])
-    assert (RECORDED.index, len(PACKED), SPARSE.sum()) == (0, 0, 2)
+    assert (RECORDED.index, len(PACKED), SPARSE.sum(), ROWS.data[0]) == (0, 0, 2, [])
     assert not hasattr(Valve.OPEN, "worn")
+    assert (type(IDLE), vars(IDLE), list(TURNS), SCALED(0.123)) == (Idle, {}, ["a", "b"], 0.1)
 
 
 def imported_within(x):
@@ -147,7 +182,7 @@ def imported_within(x):
         (imported_within, "draws a random number"),
         (lambda x: x + (time.time() < 0), "uses time"),
         (lambda x: x + (next(TICKS) > 10**9), "uses a count"),
-        (lambda x: x + len(os.environ.get("GAIN", "")), "may not give the same"),
+        (lambda x: x + len(os.listdir()), "may not give the same"),
         (lambda x: x + UNCOPIED(1.0), "cannot be followed"),
         (lambda x: special.gamma(x), "gamma has no enclosure"),
         (lambda x: [1.0, 2.0][int(x[0])], "needed as an index"),
@@ -160,6 +195,16 @@ def imported_within(x):
         (lambda x: x + (datetime.datetime.now().year < 0), "uses now"),
         (lambda x: print(text := f"{x[0]}") or float(text), "turns a number into text"),
         (lambda x: len(f"{x[0]}") + (print("done") or 0), "turns a number into text"),
+        (lambda x: (f"{x[0]:.0f}" == "0") + (print(f"{x}") or 0), "turns a number into text"),
+        (lambda x: math.sin(x[0]) * Degrees(30), "Degrees is a number with operators of its own"),
+        (
+            lambda x: linalg.lu_factor(np.eye(2), overwrite_a=True)[0] @ x,
+            "writes into its argument",
+        ),
+        (lambda x: np.zeros(1).resize(2) if x[0] > 1 else x, "writes into its argument"),
+        (lambda x: np.argmax([x[0], math.nan]), "among which is NaN"),
+        (lambda x: x + eval("__import__('random').random()", {}), "draws a random number"),
+        (lambda x: x + np.array("now", "datetime64[s]").astype(float), "uses the time"),
         (lambda x: x[2], "IndexError"),
     ],
 )
@@ -284,3 +329,8 @@ def test_what_the_garbage_collector_calls_is_not_held_against_the_function():
     finally:
         gc.callbacks.pop()
     assert graph([np.ones(1)])[0] == 50_001 and gc.isenabled()
+
+
+def test_an_array_that_a_library_holds_must_stay_as_it_is():
+    with pytest.raises(Untraceable, match="may still hold"):
+        trace(after_lending, [1])
