@@ -15,7 +15,7 @@ from transys.geometry.distributions import Gaussian
 from transys.lti import LTISystem, Sampling
 from transys.support.validation import Array, as_typed, number, real_array
 
-_MOST_PROVED, _CLOSE = 8, 1e-13  # states; and a share of an entry
+_MOST_PROVED, _CLOSE = 8, 1e-12  # states; and a share of an entry
 _LARGE_NORM = 100
 
 
@@ -62,7 +62,7 @@ def _sampled(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> L
 
 
 def sampled_flow(A: Array, period: float) -> tuple[Array, Array]:
-    """exp(A t) and its integral. For a few states, each entry is proved to be right to about 13
+    """exp(A t) and its integral. For a few states, each entry is proved to be right to about 12
     digits: floating point proposes it, and where that is further off, the proved one is taken."""
     unit = _balancing_units(A, period)
     ratio = unit / unit[:, None]

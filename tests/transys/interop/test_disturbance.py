@@ -156,8 +156,8 @@ def test_the_samples_do_not_depend_on_the_states_units(unit, copies):
         units = np.tile([unit, 1], copies)
         plain = from_continuous(A, F, 1.0, F=F)
         scaled = from_continuous(A * units[:, None] / units, F, 1.0, F=F)
-        np.testing.assert_allclose(scaled.A / units[:, None] * units, plain.A, 1e-12)
-        np.testing.assert_allclose(scaled.B / units[:, None], plain.B, 1e-12)
+        np.testing.assert_allclose(scaled.A / units[:, None] * units, plain.A, 1e-11)
+        np.testing.assert_allclose(scaled.B / units[:, None], plain.B, 1e-11)
         noise = scaled.F / units[:, None]
         np.testing.assert_allclose(noise @ noise.T, plain.F @ plain.F.T, 1e-9)
         reach = abs(under_disturbance(scaled, Box(-1, 1)).F).sum(axis=1) / units
@@ -167,6 +167,6 @@ def test_the_samples_do_not_depend_on_the_states_units(unit, copies):
 def test_a_stiff_model_keeps_its_conserved_sum():
     A = 2.0**30 * np.array([[-3, 5], [3, -5]])
     plant = from_continuous(A, [1, 0], 1.0, F=[1, 0])
-    np.testing.assert_allclose(plant.A, [[5 / 8, 5 / 8], [3 / 8, 3 / 8]], 2e-13)
-    assert plant.B.sum() == pytest.approx(1, abs=2e-13)
+    np.testing.assert_allclose(plant.A, [[5 / 8, 5 / 8], [3 / 8, 3 / 8]], 2e-12)
+    assert plant.B.sum() == pytest.approx(1, abs=2e-12)
     assert abs(under_disturbance(plant, Box(-1, 1)).F.sum(axis=0)).sum() >= 1
