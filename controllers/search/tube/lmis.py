@@ -122,14 +122,15 @@ def joint(
     Q = picos.SymmetricVariable("Q", size)
     # For each push, its weight times its squared length, and the inverse of its weight.
     loads, shares = picos.RealVariable("loads", count), picos.RealVariable("shares", count)
-    room = Q - _MARGIN * picos.I(size)
-    for k, direction in enumerate((pushes / lengths).T):
-        room -= loads[k] * picos.Constant(np.outer(direction, direction))
-        length = picos.Constant(lengths[k])
+    squares = np.column_stack([np.kron(way, way) for way in (pushes / lengths).T])
+    # Flattened, since picos is slow to multiply a variable from both sides.
+    room = (Q - _MARGIN * picos.I(size)).vec - picos.Constant(squares) * loads
+    for k, length in enumerate(map(picos.Constant, lengths)):
         problem.add_constraint(picos.block([[loads[k], length], [length, shares[k]]]) >> 0)
     problem.add_constraint(picos.sum(shares) <= (1 - rate) * (1 - _MARGIN))
-    for A in map(picos.Constant, vertices):
-        problem.add_constraint(room - A * Q * A.T / rate >> 0)
+    for A in vertices:
+        moved = picos.Constant(np.kron(A, A) / rate) * Q.vec  # A Q A' / rate
+        problem.add_constraint((room - moved).reshaped((size, size)) >> 0)
     for start in starts[starts.any(axis=1)]:
         problem.add_constraint(Q >> picos.Constant(np.outer(start, start) + _MARGIN * np.eye(size)))
     objective = rows.T @ rows / np.sum(rows**2) + _MARGIN * np.eye(size)
