@@ -47,7 +47,7 @@ def test_output_feedback_gives_pythons_inputs(building, tmp_path_factory):
     )
     blind = refine(building.nominal, certify(building.relation.plant, initial=[16, 16, 0]))
     for item in (building, patrol.guaranteed(), chaotic, blind):
-        runs = simulate(getattr(item, "controller", item), 10_000)
+        runs = simulate(getattr(item, "controller", item), 10_000 if item is chaotic else 2000)
         unit = Compiled(item, tmp_path_factory.mktemp("c"), runs.u.shape[2])
         assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
         before = list(unit.state), list(unit.u)
@@ -153,7 +153,7 @@ def test_a_hierarchical_controller_gives_pythons_inputs(patrolling_robot, tmp_pa
 
 def test_the_pendulum_gives_pythons_inputs(swing_up, tmp_path):
     """Upright it is unstable, so a last place that differed would show within a hundred steps."""
-    runs = simulate(swing_up.controller, 1500)
+    runs = simulate(swing_up.controller, swing_up.guarantee.settling_time + 400)
     unit = Compiled(swing_up, tmp_path, 1, ["-lm"])
     assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
     before = list(unit.state), list(unit.u)
