@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from .support.validation import Array, Indices, frozen, vector
 from .system import Space, TransitionSystem, single_valued
 
 _PROBED_CELLS = 10**6  # in the grid over which ``images`` traces the dynamics
+_PROBED_STATES = 256  # at which a method that a user has overridden is tried
 
 
 class AffineMaps(NamedTuple):
@@ -127,18 +128,44 @@ class ContinuousSystem(TransitionSystem):
         return self.output_matrix @ vector("state", state, self.state_dimension)
 
 
-def require_own_step(system: ContinuousSystem) -> None:
-    """Refuse a system whose step or output may not be its model's, since it overrides them."""
-    ours = [kind for kind in type(system).__mro__ if kind.__module__.startswith("transys.")]
+def _overrides(system: ContinuousSystem, name: str) -> bool:
+    """Whether it is of one of this package's kinds, but has its own method of that name."""
+    kinds = type(system).__mro__
+    ours = [kind for kind in kinds if kind.__module__.startswith("transys.")]
     if not any("next_state" in vars(kind) for kind in ours if kind is not ContinuousSystem):
-        return  # a kind of its own, whose step is its model
+        return False  # a kind of its own, whose step is its model
+    return name in vars(system) or next((k for k in kinds if name in vars(k)), ours[0]) not in ours
 
-    def overrides(name: str) -> bool:
-        kinds = type(system).__mro__
-        return (
-            name in vars(system) or next((k for k in kinds if name in vars(k)), ours[0]) not in ours
+
+def require_same_actions(system: ContinuousSystem, grid: Grid) -> None:
+    """Refuse a system whose own ``actions`` are seen to vary over a grid, which offers each input
+    in every cell."""
+    if not _overrides(system, "actions"):
+        return
+
+    def listed(state: Array) -> Any:
+        found = system.actions(state)
+        if isinstance(found, Box):
+            return found.lower.tolist(), found.upper.tolist()
+        if not isinstance(found, Iterable | Grid):
+            return repr(found)
+        actions = found.points() if isinstance(found, Grid) else found
+        return sorted(np.ravel(action).tolist() for action in actions)
+
+    drawn = np.random.default_rng(0).uniform(
+        grid.lower, grid.upper, (_PROBED_STATES, grid.dimension)
+    )
+    first = listed(grid.lower)
+    if any(listed(state) != first for state in [grid.upper, *drawn]):
+        raise ValueError(
+            f"the actions of {type(system).__name__} depend on the state, but a grid offers each "
+            "input in every cell; let dynamics raise ValueError where an input is not allowed"
         )
 
+
+def require_own_step(system: ContinuousSystem) -> None:
+    """Refuse a system whose step or output may not be its model's, since it overrides them."""
+    overrides = functools.partial(_overrides, system)
     for name in filter(overrides, ("step", "successors", "next_state", "disturbed", "under_noise")):
         model = "dynamics" if hasattr(system, "dynamics") else "matrices"
         raise ValueError(
@@ -155,7 +182,7 @@ def require_own_step(system: ContinuousSystem) -> None:
 def _other_outputs(system: ContinuousSystem) -> Iterator[bool]:
     """For states of either sign and every size: whether the output is like H x, but is not H x."""
     H, rng = system.output_matrix, np.random.default_rng(0)
-    for size in np.logspace(-6, 9, 256):
+    for size in np.logspace(-6, 9, _PROBED_STATES):
         x = size * rng.standard_normal(H.shape[1])
         with (
             contextlib.suppress(AssertionError, ValueError, ArithmeticError),

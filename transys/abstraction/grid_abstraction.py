@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transys.continuous import AffineMaps, ContinuousSystem, require_own_step
+from transys.continuous import AffineMaps, ContinuousSystem, require_own_step, require_same_actions
 from transys.geometry.grid import EDGE_TOLERANCE, Grid
 from transys.geometry.sets import Sides
 from transys.intervals.accuracy import LIBRARY_IS_ACCURATE
@@ -78,6 +78,7 @@ class GridAbstraction(Immutable, TransitionSystem):
         if states.dimension != n:
             raise ValueError(f"states has {states.dimension} axes, but the system has {n} states")
         require_own_step(system)
+        require_same_actions(system, states)
         if inputs is None:
             inputs = elements("without inputs, the system's actions", system.actions(states.lower))
         self.inputs = checked_inputs(inputs, m)

@@ -334,3 +334,11 @@ def test_what_the_garbage_collector_calls_is_not_held_against_the_function():
 def test_an_array_that_a_library_holds_must_stay_as_it_is():
     with pytest.raises(Untraceable, match="may still hold"):
         trace(after_lending, [1])
+
+
+@pytest.mark.parametrize("offered", [lambda top: [0, top], lambda top: Box(0, top)])
+def test_actions_that_depend_on_the_state_are_refused(offered):
+    valve = type("Valve", (Leak,), {"actions": lambda self, x: offered(3 if x[0] < 2 else 1)})()
+    with pytest.raises(ValueError, match="actions of Valve depend on the state"):
+        GridAbstraction(valve, Grid(-4, 4, 0.5), [0, 3])
+    assert GridAbstraction(valve, Grid(-4, 1, 0.5), [0, 3]).actions(4)
