@@ -122,6 +122,7 @@ def test_a_users_gains_are_kept():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:inputs has only 3 points")
 def test_odd_requests(options):
     result = room(**options)
     assert result.verify().proved and result.validate(200)
