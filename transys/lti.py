@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,18 @@ from numpy.typing import ArrayLike
 from .continuous import AffineMaps, ContinuousSystem
 from .geometry.distributions import Start, as_start
 from .geometry.sets import Box
-from .support.validation import Array, frozen, instance, integer, matrix, number, square, vector
+from .support.validation import (
+    Array,
+    as_typed,
+    frozen,
+    instance,
+    integer,
+    labels,
+    matrix,
+    number,
+    square,
+    vector,
+)
 from .support.values import Value, counted
 from .system import single_valued
 
@@ -56,6 +68,25 @@ class Sampling(Value):
         return Box(np.r_[lower, -rest], np.r_[upper, rest])
 
 
+class Terms(NamedTuple):
+    """What a plant remembers besides its equations. It plays no part in equality."""
+
+    outputs: tuple[str, ...] | None = None
+    inputs: tuple[str, ...] | None = None
+    sampling_time: float | None = None
+
+
+class _Term:
+    """One of a plant's ``Terms``, as an attribute that a subclass may take for its own use. So this
+    package reads ``plant._terms``."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, plant: Any, owner: type | None = None) -> Any:
+        return self if plant is None else getattr(plant._terms, self._name)
+
+
 class LTISystem(Value, ContinuousSystem):
     """The discrete-time plant ::
 
@@ -68,6 +99,9 @@ class LTISystem(Value, ContinuousSystem):
     defaults to all states. Any array-like is accepted; a flat B is a column and a flat C a row.
     With no B there is no input. ``sampled_from`` is set by ``from_continuous``.
 
+    ``outputs`` and ``inputs`` name the entries of z and u, and ``sampling_time`` is the length of
+    a step. Each is ``None`` if it is not given. Plants that differ only in these are equal.
+
     As a transition system this is the noiseless model, with output z. ``StochasticEmbedding``
     is the transition system with the noise.
 
@@ -78,6 +112,8 @@ class LTISystem(Value, ContinuousSystem):
 
     _fields = ("A", "B", "C", "H", "F", "E", "offset", "initial")
     sampled_from: Sampling | None = None
+    _terms = Terms()
+    outputs, inputs, sampling_time = _Term(), _Term(), _Term()
 
     def __init__(
         self,
@@ -91,6 +127,9 @@ class LTISystem(Value, ContinuousSystem):
         offset: ArrayLike | None = None,
         initial: ArrayLike | Start | None = None,
         sampled_from: Sampling | None = None,
+        outputs: str | Sequence[str] | None = None,
+        inputs: str | Sequence[str] | None = None,
+        sampling_time: float | None = None,
     ) -> None:
         self.A = square("A", A)
         n = len(self.A)
@@ -114,6 +153,13 @@ class LTISystem(Value, ContinuousSystem):
             if len(sampled_from.A) != n or (box is not None and box.dimension != self.F.shape[1]):
                 raise ValueError("sampled_from does not fit the plant's A and F")
         self.sampled_from = sampled_from
+        if sampling_time is not None:
+            sampling_time = number("sampling_time", as_typed(sampling_time), positive=True)
+        self._terms = Terms(
+            labels("outputs", outputs, len(self.H)),
+            labels("inputs", inputs, self.input_dimension),
+            sampling_time,
+        )
 
     @property
     def output_matrix(self) -> Array:
@@ -125,11 +171,19 @@ class LTISystem(Value, ContinuousSystem):
         return bool(self.F.any() or self.E.any())
 
     def replace(self, **changes: Any) -> LTISystem:
-        """A copy with some of the constructor's arguments changed. A new F is in discrete time."""
+        """A copy with some of the constructor's arguments changed. A new F is in discrete time.
+        A new H drops the outputs' names, and a B of another width the inputs'."""
         kept = {field: getattr(self, field) for field in LTISystem._fields}
         if "F" not in changes or np.array_equal(changes["F"], self.F):
             kept["sampled_from"] = self.sampled_from
-        return LTISystem(**kept | changes)
+        plant, terms = LTISystem(**kept | changes), self._terms._asdict()
+        if "H" in changes and not np.array_equal(plant.H, self.H):
+            del terms["outputs"]
+        if plant.input_dimension != self.input_dimension:
+            del terms["inputs"]
+        terms = {name: term for name, term in terms.items() if name not in changes}
+        vars(plant)["_terms"] = plant._terms._replace(**terms)
+        return plant
 
     def initial_states(self) -> Box:
         if isinstance(self.initial, Box):

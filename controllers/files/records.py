@@ -50,7 +50,10 @@ def record(value: Any) -> Any:
         if isinstance(value, kind):
             if getattr(value, "sampled_from", None) is not None:
                 fields = (*fields, "sampled_from")
-            return {"type": name} | {field: record(getattr(value, field)) for field in fields}
+            found = {field: getattr(value, field) for field in fields}
+            if isinstance(value, LTISystem):
+                found |= {key: term for key, term in value._terms._asdict().items() if term}
+            return {"type": name} | {key: record(item) for key, item in found.items()}
     if isinstance(value, Dynamics):
         sizes = {"states": value.states, "inputs": value.inputs, "duration": value.duration}
         return {"type": "dynamics"} | sizes | graph_record(value.graph)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from collections.abc import Container
 from typing import Any
@@ -54,7 +55,9 @@ def _sampled(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> L
         number("sampling_time", as_typed(sampling_time), positive=True),
     )
     flow, integral = sampled_flow(model.A, period)
-    plant = model.replace(A=flow, B=integral @ model.B, offset=integral @ model.offset)
+    plant = model.replace(
+        A=flow, B=integral @ model.B, offset=integral @ model.offset, sampling_time=period
+    )
     if not model.F.any():
         return plant
     source = Sampling(model.A, model.F, period)
@@ -119,14 +122,23 @@ def plant_of(found: dict[str, Any], period: float, sampling_time: float | None) 
         wanted = number("sampling_time", as_typed(sampling_time), positive=True)
         if period > 0 and not math.isclose(period, wanted):
             raise ValueError(f"sampling_time is {wanted:g}, but the model is sampled at {period:g}")
-    return LTISystem(**found)
+    return LTISystem(**found, sampling_time=period if period > 0 else sampling_time)
+
+
+def names_of(model: Any, signal: str) -> list[str] | None:
+    """The names of a python-control model's "input", "output" or "state", unless they are the ones
+    that it makes up, such as y[0]."""
+    names = getattr(model, f"{signal}_labels", None) or []
+    made_up = all(re.fullmatch(r"(.*_)?[uxy]\[\d+\]", name) for name in names)
+    return None if made_up or len(set(names)) < len(names) or not all(names) else names
 
 
 def from_statespace(model: Any, sampling_time: float | None = None, **more: Any) -> LTISystem:
     """A plant from a python-control or SciPy state-space object, whose outputs are the sensors.
 
     A continuous-time model needs ``sampling_time``; see ``from_continuous``. ``more`` takes H, F,
-    E, offset and initial. Regions speak of z = Hx, which is the state unless ``H=model.C``.
+    E, offset, initial, outputs and inputs. Regions speak of z = Hx, which is the state unless
+    ``H=model.C``. In those two cases z takes python-control's names, as u always does.
 
     >>> from scipy.signal import StateSpace
     >>> from_statespace(StateSpace(0.5, 1, 1, 0, dt=0.1), F=0.2)
@@ -142,4 +154,13 @@ def from_statespace(model: Any, sampling_time: float | None = None, **more: Any)
     period = -1.0 if model.dt is True else float(as_typed(model.dt or 0))
     plant = plant_of({name: getattr(model, name) for name in "ABCD"} | more, period, sampling_time)
     warn_of_unsaid_output(plant, more)
-    return plant
+    return _with_names(plant, model, more)
+
+
+def _with_names(plant: LTISystem, model: Any, given: Container[str]) -> LTISystem:
+    """``plant`` with the model's names, for the signals that are still the model's."""
+    inputs = None if "B" in given else names_of(model, "input")
+    outputs = None if "H" in given else names_of(model, "state")
+    if (named := names_of(model, "output")) and np.array_equal(plant.H, model.C):
+        outputs = named
+    return plant.replace(outputs=plant.outputs or outputs, inputs=plant.inputs or inputs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -136,6 +137,21 @@ def instance(name: str, value: Any, kind: type[T]) -> T:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be of type {kind.__name__}, got {type(value).__name__}")
     return value
+
+
+def labels(name: str, value: Any, count: int) -> tuple[str, ...] | None:
+    """Distinct names for ``count`` signals, or ``None``. One name needs no list."""
+    if value is None:
+        return None
+    ordered = isinstance(value, Sequence) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    found = tuple(value) if ordered and not isinstance(value, str) else (value,)
+    if not all(isinstance(item, str) and item.strip() for item in found):
+        raise ValueError(f"{name} must be a name or a list of names, got {value!r:.60}")
+    if len(found) != count:
+        raise ValueError(f"{name} must have one name for each of {count}, got {len(found)}")
+    if len(set(found)) < count:
+        raise ValueError(f"{name} has the name {max(found, key=found.count)!r} twice")
+    return tuple(map(str, found))
 
 
 def flag(name: str, value: Any) -> bool:
