@@ -87,6 +87,11 @@ class _Term:
         return self if plant is None else getattr(plant._terms, self._name)
 
 
+def same_entries(first: ArrayLike, second: ArrayLike) -> bool:
+    """Whether two matrices are the same. For an uncertain plant, that is for all its parameters."""
+    return np.array_equal(first, second)
+
+
 class LTISystem(Value, ContinuousSystem):
     """The discrete-time plant ::
 
@@ -174,10 +179,10 @@ class LTISystem(Value, ContinuousSystem):
         """A copy with some of the constructor's arguments changed. A new F is in discrete time.
         A new H drops the outputs' names, and a B of another width the inputs'."""
         kept = {field: getattr(self, field) for field in LTISystem._fields}
-        if "F" not in changes or np.array_equal(changes["F"], self.F):
+        if "F" not in changes or same_entries(changes["F"], self.F):
             kept["sampled_from"] = self.sampled_from
         plant, terms = LTISystem(**kept | changes), self._terms._asdict()
-        if "H" in changes and not np.array_equal(plant.H, self.H):
+        if "H" in changes and not same_entries(plant.H, self.H):
             del terms["outputs"]
         if plant.input_dimension != self.input_dimension:
             del terms["inputs"]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from transys.support.validation import integer
-from transys.tracing.graph import Graph, Node
+from transys.tracing.graph import OF_A_MATRIX, Graph, Node
 
 _SAME_NAME = "sqrt cbrt fabs floor ceil rint trunc exp exp2 expm1 log log2 log10 log1p sin cos tan"
 _C = {name: name + "({0})" for name in [*_SAME_NAME.split(), "sinh", "cosh", "tanh", "erf"]}
@@ -54,15 +54,21 @@ def graph_record(graph: Graph) -> dict[str, Any]:
     return {"nodes": [list(node) for node in graph.nodes], "outputs": list(graph.outputs)}
 
 
-def restored_graph(nodes: Any, outputs: Any, sizes: Sequence[int]) -> Graph:
+def restored_graph(nodes: Any, outputs: Any, sizes: Sequence[int], matrices: bool = False) -> Graph:
     """The inverse, for a function of arrays of these sizes. Only arithmetic is let through, so that
-    a file cannot name any other function of NumPy."""
+    a file cannot name any other function of NumPy; and if asked for, functions of ``matrices``."""
     checked: list[Node] = []
     for operation, operands, value in nodes:
         if operation == "constant":
             count, value = 0, float.fromhex(value).hex()
         elif operation == "argument":
             count, value = 0, (_below(len(sizes), value[0]), _below(sizes[value[0]], value[1]))
+        elif matrices and operation in OF_A_MATRIX:
+            count, value = max(math.isqrt(len(operands)), 1) ** 2, None
+        elif matrices and operation == "entry":
+            whole = checked[_below(len(checked), operands[0])]
+            size = math.isqrt(len(whole.operands)) if whole.operation in OF_A_MATRIX else 0
+            count, value = 1, (_below(size, value[0]), _below(size, value[1]))
         elif operation in _C:
             count, value = _ARITIES.get(operation) or getattr(np, operation).nin, None
         else:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from transys.continuous import exact_flow, proved_flow
 from transys.geometry.distributions import Gaussian
-from transys.lti import LTISystem, Sampling
+from transys.lti import LTISystem, Sampling, same_entries
 from transys.support.validation import Array, as_typed, number, real_array
 
 _MOST_PROVED, _CLOSE = 8, 1e-12  # states; and a share of an entry
@@ -58,7 +58,7 @@ def _sampled(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> L
     plant = model.replace(
         A=flow, B=integral @ model.B, offset=integral @ model.offset, sampling_time=period
     )
-    if not model.F.any():
+    if same_entries(model.F, np.zeros(model.F.shape)):
         return plant
     source = Sampling(model.A, model.F, period)
     return plant.replace(F=sampled_noise(model.A, model.F, period), sampled_from=source)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-from transys.tracing.graph import Graph
+from transys.tracing.graph import OF_A_MATRIX, Graph
 
 from .expressions import ONE, UNSIGNED, ZERO, Expression, constant, folded, ordered
 
 _PI, _LN2, _LN10 = (
     constant(value, value * 2.0**-52) for value in (math.pi, math.log(2), math.log(10))
 )
-_PARTIAL = ("inv", "log", "sqrt", "pow", "asin", "exp")  # these can be undefined, or overflow
+_PARTIAL = ("inv", "log", "sqrt", "pow", "asin", "exp", "inverse")  # may be undefined, or overflow
 _MAX_WHOLE_POWER = 1024
 
 
@@ -26,6 +26,8 @@ def lowered(graph: Graph, arguments: Sequence[Sequence[Expression]]) -> list[Exp
             values.append(arguments[value[0]][value[1]])
         elif operation == "table":
             values.append(Expression("table", value=value))
+        elif operation in (*OF_A_MATRIX, "entry"):  # which only Taylor models evaluate
+            values.append(Expression(operation, *(values[k] for k in operands), value=value))
         else:
             values.append(_RULES[operation](*(values[operand] for operand in operands)))
     return [values[output] for output in graph.outputs]

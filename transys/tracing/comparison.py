@@ -41,12 +41,18 @@ class Points(NamedTuple):
 
 class Domain:
     """Arguments of these ``sizes``, within ``lower`` and ``upper``, which may be infinite. If there
-    are ``inputs``, the last argument is one of their rows, and has no bounds."""
+    are ``inputs``, the last argument is one of their rows, and has no bounds. At least ``count``
+    points are drawn."""
 
     def __init__(
-        self, sizes: Sequence[int], lower: Array, upper: Array, inputs: Array | None = None
+        self,
+        sizes: Sequence[int],
+        lower: Array,
+        upper: Array,
+        inputs: Array | None = None,
+        count: int = POINTS,
     ) -> None:
-        self.sizes, self.lower, self.upper = list(sizes), lower, upper
+        self.sizes, self.lower, self.upper, self.count = list(sizes), lower, upper, count
         self.inputs = np.zeros((1, 0)) if inputs is None else inputs
         self._bounded = np.isfinite(upper - lower)
 
@@ -60,7 +66,7 @@ class Domain:
 
     def drawn(self, graph: Graph, rng: np.random.Generator) -> Points:
         """The random points, of which a quarter have special entries."""
-        shape = max(POINTS, len(self.inputs)), len(self.lower)
+        shape = max(self.count, len(self.inputs)), len(self.lower)
         with np.errstate(invalid="ignore"):
             within = self.lower + rng.random(shape) * (self.upper - self.lower)
         anywhere = rng.standard_normal(shape) * 10 ** rng.uniform(-1.5, 2, (shape[0], 1))
@@ -69,7 +75,7 @@ class Domain:
         special = np.array([0, *constants, *np.negative(constants)])
         for axis, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
             fits = np.r_[low, high, special[(low <= special) & (special <= high)]]
-            at = np.flatnonzero(rng.random(POINTS // 4) < 0.5)
+            at = np.flatnonzero(rng.random(self.count // 4) < 0.5)
             free[at, axis] = rng.choice(fits[np.isfinite(fits)], at.size)
         return self.points(free, np.arange(shape[0]) % len(self.inputs))
 

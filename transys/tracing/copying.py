@@ -20,7 +20,7 @@ import os
 import sys
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy as shallow_copy
 from typing import Any, NoReturn
 
@@ -55,12 +55,15 @@ _VALUES = (float, int, str)
 _CACHED = type(functools.cache(len))
 _Watch = tuple[str, Callable[[], list[Any]], list[Any]]  # a name, its contents now, and at first
 
+Replacements = Sequence[tuple[Any, Any]]
+"""Pairs of a function, and a model of it that traced code is to see in its place."""
+
 
 class World:
     """The copies, and what each held when it was made."""
 
-    def __init__(self) -> None:
-        self._copies: dict[int, tuple[Any, Any]] = {}
+    def __init__(self, replacements: Replacements = ()) -> None:
+        self._copies = {id(original): (original, made) for original, made in replacements}
         self._watched: list[_Watch] = []
         self._identities: dict[int, _Watch] = {}
         self._unfilled: dict[int, tuple[Any, str]] = {}

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 
-from .graph import Graph
+from .graph import OF_A_MATRIX, Graph
 
 _ATOM, _POWER, _SIGN, _PRODUCT, _SUM, _COMPARISON = range(6)  # how loosely each binds
 _INFIX = {
@@ -43,6 +44,8 @@ def equations(graph: Graph, arguments: Sequence[str], results: Sequence[str]) ->
             part = f"{arguments[value[0]]}[{value[1]}]", _ATOM
         elif operation == "table":
             part = f"[{', '.join(map(_number, value))}][input]", _ATOM
+        elif operation == "entry":
+            part = f"{texts[operands[0]][0]}[{value[0]}, {value[1]}]", _ATOM
         else:
             part = _applied(operation, [texts[k] for k in operands])
         is_shared = uses[number] > 1 and len(part[0]) > _SHORT
@@ -65,6 +68,10 @@ def _applied(operation: str, operands: list[tuple[str, int]]) -> tuple[str, int]
 
     if operation == "negative":
         return "-" + within(operands[0], _POWER), _SIGN
+    if operation in OF_A_MATRIX:
+        size, entries = math.isqrt(len(operands)), [text for text, _ in operands]
+        rows = (", ".join(entries[k : k + size]) for k in range(0, len(entries), size))
+        return f"{operation}([[{'], ['.join(rows)}]])", _ATOM
     if operation not in _INFIX:
         name = "abs" if operation == "absolute" else operation
         return f"{name}({', '.join(text for text, _ in operands)})", _ATOM

@@ -15,6 +15,7 @@ import numpy as np
 
 from transys.support.validation import Array, Indices
 
+from .copying import Replacements
 from .graph import TRUTHS, Graph, Node
 from .paths import Paths
 from .recorder import Tape, Untraceable
@@ -32,6 +33,7 @@ def trace(
     inputs: Array | None = None,
     *,
     numbers_only: bool = False,
+    replacements: Replacements = (),
 ) -> Graph:
     """The graph of a function of flat arrays of these sizes, or ``Untraceable``.
 
@@ -44,7 +46,7 @@ def trace(
     >>> graph([np.array([[0.0, 0.0], [1.0, -1.0]])])
     [array([0. , 0.5])]
     """
-    paths, single = Paths(function, numbers_only=numbers_only), np.arange(0)
+    paths, single = Paths(function, replacements, numbers_only=numbers_only), np.arange(0)
     try:
         general = paths.graph(sizes)
         if inputs is not None and general is not None:
@@ -54,7 +56,7 @@ def trace(
             raise
         if len(inputs) > MAX_SINGLE_INPUTS:
             raise Untraceable(f"{error}; and there are too many inputs to try each") from None
-        paths, general, single = Paths(function), None, np.arange(len(inputs))
+        paths, general, single = Paths(function, replacements), None, np.arange(len(inputs))
     if len(single) > MAX_SINGLE_INPUTS:
         raise Untraceable(f"over {MAX_SINGLE_INPUTS:,} inputs lie on the edge of a branch")
     if inputs is not None and len(single):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ TRUTHS = COMPARISONS | {"logical_and", "logical_or", "logical_not"}
 # Given exact operands, these are exact.
 _EXACT = TRUTHS | {"negative", "positive", "absolute", "fabs", "maximum", "minimum", "where"}
 _EXACT |= {"sign", "copysign", "heaviside", "floor", "ceil", "rint", "trunc", "floor_divide"}
+OF_A_MATRIX = ("expm", "inverse")
+_MATRIX_ROUND_OFF = 1e-9  # of its largest entry
 _ROUND_OFF = 2.0**-44  # of one operation; generous, since a library may order a sum otherwise
 
 
@@ -31,6 +34,8 @@ class Node(NamedTuple):
     - ``argument``: ``value`` is the argument's number, and the entry's;
     - ``table``: ``value`` has a constant for each row of the inputs;
     - ``erf``: the error function;
+    - ``expm``, ``inverse``: of the square matrix whose entries, row by row, are the operands;
+    - ``entry``: of such a matrix, in the row and the column ``value``;
     - ``where``: the second operand if the first is not 0, and otherwise the third.
     """
 
@@ -52,8 +57,9 @@ class Graph(NamedTuple):
         return [np.asarray(values[output], float) for output in self.outputs]
 
     def values(self, arguments: Sequence[Any], rows: Any = None) -> list[Any]:
-        """Those of every node."""
+        """Those of every node. For a matrix, that is the size of its largest entry."""
         values: list[Any] = []
+        matrices: dict[int, Array] = {}
         with np.errstate(all="ignore"):
             for operation, operands, value in self.nodes:
                 if operation == "constant":
@@ -62,6 +68,12 @@ class Graph(NamedTuple):
                     values.append(arguments[value[0]][value[1]])
                 elif operation == "table":
                     values.append(np.array(value, float)[rows])
+                elif operation in OF_A_MATRIX:
+                    matrix = _of_a_matrix(operation, [values[k] for k in operands])
+                    matrices[len(values)] = matrix
+                    values.append(abs(matrix).max(axis=(-2, -1)))
+                elif operation == "entry":
+                    values.append(matrices[operands[0]][..., value[0], value[1]])
                 else:
                     values.append(_evaluated(operation, [values[k] for k in operands]))
         return values
@@ -101,7 +113,25 @@ def _evaluated(operation: str, operands: list[Any]) -> Array:
     return np.asarray(getattr(np, operation)(*operands), float)
 
 
+def _of_a_matrix(operation: str, entries: list[Any]) -> Array:
+    """At each point; NaN where it is undefined."""
+    from scipy.linalg import expm
+
+    size, stacked = math.isqrt(len(entries)), np.stack(np.broadcast_arrays(*entries), axis=-1)
+    given = stacked.reshape(*stacked.shape[:-1], size, size)
+    defined = np.isfinite(stacked).all(axis=-1)
+    if operation == "inverse":
+        defined &= np.linalg.slogdet(np.nan_to_num(given))[0] != 0
+    defined = defined[..., None, None]
+    function = expm if operation == "expm" else np.linalg.inv
+    return np.where(defined, function(np.where(defined, given, np.eye(size))), np.nan)
+
+
 def _round_off(operation: str, operands: list[Any], doubts: list[Any], value: Array) -> Any:
+    if operation in OF_A_MATRIX:
+        return value * (_MATRIX_ROUND_OFF + sum(doubts) * (value if operation == "inverse" else 1))
+    if operation == "entry":
+        return doubts[0]
     if operation in COMPARISONS:
         doubt = doubts[0] + doubts[1]
         return 1.0 * ((doubt != 0) & ~(np.abs(operands[0] - operands[1]) > doubt))

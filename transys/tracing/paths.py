@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import as_array, entries, wrapped
-from .copying import World
+from .copying import Replacements, World
 from .graph import Graph, Node
 from .libraries import is_library
 from .recorder import (
@@ -58,8 +58,15 @@ class _KindMatters(Exception):
 class Paths:
     """The runs of ``function``. With ``numbers_only``, it must not return a truth value."""
 
-    def __init__(self, function: Callable[..., Any], *, numbers_only: bool = False) -> None:
-        self._function, self._numbers_only, self._world = function, numbers_only, World()
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        replacements: Replacements = (),
+        *,
+        numbers_only: bool = False,
+    ) -> None:
+        self._function, self._numbers_only = function, numbers_only
+        self._replacements, self._world = replacements, World(replacements)
         self.why_undefined = ""
         self._every_line = self._one_kind = False
 
@@ -109,7 +116,7 @@ class Paths:
         found, run = self._run(given)
         if changed := self._world.changed():
             # Once more, in a fresh copy that is looked at after every line, to name that line.
-            self._world, self._every_line = World(), True
+            self._world, self._every_line = World(self._replacements), True
             raise Untraceable(self._run(given)[1].refusal or CHANGES.format(changed))
         if run.kind_matters:
             raise _KindMatters
@@ -174,7 +181,8 @@ class Paths:
             return self._on_event
         if _draws(frame) and not _is_importing(frame):
             refuse(DRAWS)
-        if not (_may_run_uncopied(frame) or _is_importing(frame)):
+        is_replacement = self._replacements and _is_the_projects(frame)
+        if not (is_replacement or _may_run_uncopied(frame) or _is_importing(frame)):
             refuse(f"it reaches {frame.f_code.co_qualname} in a way that cannot be followed")
         return None
 
@@ -240,6 +248,10 @@ def _may_run_uncopied(frame: FrameType) -> bool:
         return True
     is_written = code.co_name.startswith(("__", "_parse_args")) or module.startswith("namedtuple_")
     return code.co_filename == "<string>" and (is_written or code.co_name == "<module>")
+
+
+def _is_the_projects(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).startswith("transys.")
 
 
 def _is_importing(frame: FrameType | None) -> bool:

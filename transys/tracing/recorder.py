@@ -16,7 +16,7 @@ MAX_DECISIONS, MAX_NODES = 200, 20_000
 # The operations that real operands can make undefined, or overflow.
 _PARTIAL = frozenset(
     """divide reciprocal floor_divide remainder fmod power float_power sqrt log log2 log10 log1p
-    arcsin arccos arctanh exp exp2 expm1 sinh cosh""".split()  # noqa: SIM905
+    arcsin arccos arctanh exp exp2 expm1 sinh cosh expm inverse""".split()  # noqa: SIM905
 )
 _NO_LARGER_THAN_THE_SUM = {"add", "subtract", "negative", "absolute", "trunc", "where"}
 _NO_LARGER_THAN_THE_SUM |= {"maximum", "minimum"}
