@@ -20,6 +20,7 @@ from .stochastic import StochasticEmbedding
 from .support.errors import CertificationError, OutOfDomain, Unrealizable
 from .switched import SwitchedSystem
 from .system import TransitionSystem
+from .uncertain.system import Uncertain
 
 __all__ = [
     "Box",
@@ -46,6 +47,7 @@ __all__ = [
     "StochasticEmbedding",
     "SwitchedSystem",
     "TransitionSystem",
+    "Uncertain",
     "Union",
     "Unrealizable",
     "from_continuous",

@@ -31,7 +31,9 @@ class StandIns(NamedTuple):
 
 
 def listed(plant: Plants, runs: int) -> list[Any]:
-    """A caller's ``plant``, which may be a sequence of them."""
+    """A caller's ``plant``, which may be a sequence of them, or an ``Uncertain``."""
+    if hasattr(plant, "_samples"):
+        return list(plant._samples()[:runs])
     plants = list(plant) if isinstance(plant, Sequence) and not isinstance(plant, str) else [plant]
     if not plants:
         raise ValueError("plant is an empty sequence; leave it out for the design's own")

@@ -1,0 +1,229 @@
+"""The traced equations of an uncertain plant, as plain data: each entry, from the parameters."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from transys.geometry.sets import Box, bounded_box
+from transys.interop.models import sampled_noise
+from transys.intervals.expressions import Expression, ordered, variable
+from transys.intervals.lowering import lowered
+from transys.lti import LTISystem, Sampling
+from transys.support.validation import Array, integer
+from transys.support.values import Value
+from transys.tracing.graph import Graph
+
+from .evaluation import assembled, models_of
+from .taylor import Monomials, TaylorModel, monomials
+
+MAX_PARAMETERS = 10
+_MAX_HALVINGS, _MAX_OPEN_BOXES = 40, 64  # in the search for a point where the model is undefined
+_MOST_CORNERS, _FITTING_STEPS = 32, 30
+
+
+class Matrices(NamedTuple):
+    """Those of an ``LTISystem``. If its noise was sampled from continuous time, F is that model's,
+    whose A and period follow; otherwise those two are empty."""
+
+    A: Any
+    B: Any
+    C: Any
+    H: Any
+    F: Any
+    E: Any
+    offset: Any
+    continuous_A: Any
+    period: Any
+
+
+def matrices_of(plant: LTISystem) -> Matrices:
+    """Each as a matrix. This is traced, as the last step of the user's function."""
+    source, none = plant.sampled_from, np.zeros((0, 0))
+    F, A, period = (source.F, source.A, [[source.period]]) if source else (plant.F, none, none)
+    offset = plant.offset.reshape(-1, 1)
+    return Matrices(plant.A, plant.B, plant.C, plant.H, F, plant.E, offset, A, np.array(period))
+
+
+class Family(Value):
+    """The plants whose ``Matrices``, of these ``shapes``, are the outputs of ``graph``, for
+    parameters with these ``names`` in the box ``ranges``."""
+
+    _fields = ("names", "ranges", "graph", "shapes")
+
+    def __init__(self, names: Sequence[str], ranges: Box, graph: Graph, shapes: Any) -> None:
+        self.names, self.graph = tuple(map(str, names)), graph
+        if len(self.names) > MAX_PARAMETERS:
+            raise ValueError(
+                f"there are {len(names)} parameters, past the limit of {MAX_PARAMETERS}"
+            )
+        self.ranges = bounded_box("ranges", ranges, len(self.names))
+        self.shapes = Matrices(*(tuple(integer("a size", k) for k in shape) for shape in shapes))
+        self._ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        if self._ends[-1] != len(graph.outputs):
+            raise ValueError("the plant's matrices must have the same sizes for all parameters")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_expressions"}
+
+    def within(self, ranges: Box) -> Family:
+        """The same equations, over other ranges."""
+        return Family(self.names, ranges, self.graph, self.shapes)
+
+    def _split(self, entries: Any) -> list[Any]:
+        return [entries[first:last] for first, last in itertools.pairwise(self._ends)]
+
+    def varies(self, name: str) -> bool:
+        """Whether that matrix depends on a parameter."""
+        outputs = getattr(Matrices(*self._split(self.graph.outputs)), name)
+        return any(self.graph.nodes[k].operation != "constant" for k in outputs)
+
+    def _may_be_nonzero(self, name: str) -> bool:
+        outputs = getattr(Matrices(*self._split(self.graph.outputs)), name)
+        nodes = (self.graph.nodes[k] for k in outputs)
+        return any(node.operation != "constant" or float.fromhex(node.value) for node in nodes)
+
+    @cached_property
+    def noisy(self) -> bool:
+        """Whether F or E may be other than zero."""
+        return self._may_be_nonzero("F") or self._may_be_nonzero("E")
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether F is a continuous-time model's."""
+        return self.shapes.period != (0, 0)
+
+    def require_noise_at(self, centre: LTISystem) -> None:
+        """Which noises there are is read off the plant at the centre."""
+        for name in "FE":
+            if self._may_be_nonzero(name) and not getattr(centre, name).any():
+                raise ValueError(
+                    f"{name} is zero at the centre of the ranges, but depends on a parameter; give "
+                    "the size of a noise a range that does not pass through zero"
+                )
+
+    def _entries(self, points: Array) -> Array:
+        return np.column_stack(np.broadcast_arrays(*self.graph([points.T]), points[:, 0])[:-1])
+
+    def plants(self, points: ArrayLike) -> list[LTISystem]:
+        """One for each row of parameters."""
+        return [self._plant(row) for row in self._entries(np.atleast_2d(points))]
+
+    def samples(self) -> list[LTISystem]:
+        """Corners, and as many plants from within the ranges; always the same."""
+        rng, ranges = np.random.default_rng(0), self.ranges
+        inner = rng.uniform(ranges.lower, ranges.upper, (_MOST_CORNERS, ranges.dimension))
+        return self.plants(np.vstack([self.corners(rng), inner]))
+
+    def holds(self, plant: LTISystem) -> bool:
+        """Whether Gauss-Newton steps find parameters in range that give this plant, to nine digits.
+        This words a simulation's result, and is no part of a proof."""
+        given, ranges = matrices_of(plant), self.ranges
+        if [matrix.shape for matrix in given] != list(self.shapes):
+            return False
+        wanted, point = np.concatenate([matrix.ravel() for matrix in given]), ranges.centre
+        size = abs(self._entries(self.corners(np.random.default_rng(0)))).max(axis=0)
+        size = size + 1e-6 * size.max()
+        for _ in range(_FITTING_STEPS):
+            nudges = np.diag(np.where(point > ranges.centre, -1e-6, 1e-6) * ranges.radius)
+            here, *near = (self._entries(np.vstack([point, point + nudges])) - wanted) / size
+            if abs(here).max() <= 1e-9:
+                return True
+            step = np.linalg.lstsq((near - here).T, -here, rcond=1e-7)[0] @ nudges
+            point = np.clip(point + step, ranges.lower, ranges.upper)
+        return False
+
+    def _plant(self, entries: Array) -> LTISystem:
+        M = Matrices(*map(np.reshape, self._split(entries), self.shapes))
+        F, source = M.F, None
+        if M.period.size:
+            source = Sampling(M.continuous_A, M.F, M.period)
+            F = sampled_noise(source.A, source.F, source.period)
+        return LTISystem(M.A, M.B, C=M.C, H=M.H, F=F, E=M.E, offset=M.offset, sampled_from=source)
+
+    def corners(self, rng: np.random.Generator, most: int = _MOST_CORNERS) -> Array:
+        """Each in a row: all of them, or if they are many a random choice of opposite pairs."""
+        count = len(self.names)
+        upper = np.array(list(itertools.product([False, True], repeat=count)))
+        if len(upper) > most:
+            some = rng.choice(upper[: len(upper) // 2], most // 2, replace=False)
+            upper = np.vstack([some, ~some])
+        return np.unique(np.where(upper, self.ranges.upper, self.ranges.lower), axis=0)
+
+    def describe(self, point: Array) -> str:
+        """Such as ``mass=1000, drag=60``."""
+        return ", ".join(f"{name}={v:.6g}" for name, v in zip(self.names, point, strict=True))
+
+    def in_words(self, box: Box | None = None) -> str:
+        """The ranges, or a box within them: such as ``mass from 1000 to 2000``."""
+        ends = zip(self.names, (box or self.ranges).lower, (box or self.ranges).upper, strict=True)
+        return ", ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in ends)
+
+    @cached_property
+    def _expressions(self) -> list[Expression]:
+        return lowered(self.graph, [[variable("parameter", k) for k in range(len(self.names))]])
+
+    def over(self, basis: Monomials, lower: Array, upper: Array) -> Matrices:
+        """Taylor models of the matrices, over the boxes whose ends are these rows."""
+        models = models_of(self._expressions, basis, lower, upper)
+        parts = self._split([models[entry] for entry in self._expressions])
+        return Matrices(
+            *(
+                assembled(entries, shape)
+                if entries
+                else TaylorModel.constant(basis, np.zeros(shape))
+                for entries, shape in zip(parts, self.shapes, strict=True)
+            )
+        )
+
+    def require_defined(self) -> None:
+        """Halve the ranges until every entry is enclosed, or the point is found where one is
+        not."""
+        basis = monomials(len(self.names), 1)
+        lower, upper = self.ranges.lower[None], self.ranges.upper[None]
+        roots = [part for part in dict.fromkeys(self._expressions) if part.operands]
+        waiting = [(lower, upper, np.zeros(len(self.names), int))]
+        for _ in range(_MAX_HALVINGS * _MAX_OPEN_BOXES if roots else 0):
+            if not waiting:
+                return
+            lower, upper, halvings = waiting.pop()
+            models = models_of(roots, basis, lower, upper)
+            if (failed := _first_undefined(roots, models)) is None:
+                continue
+            axes = [part.value[1] for part in ordered([failed]) if part.operation == "variable"]
+            if not axes or halvings[axes].min() >= _MAX_HALVINGS:
+                raise ValueError(self._undefined(sorted(axes), (lower + upper)[0] / 2))
+            along = np.arange(len(self.names)) == min(axes, key=lambda axis: halvings[axis])
+            middle = (lower + upper) / 2
+            waiting.append((np.where(along, middle, lower), upper, halvings + along))
+            waiting.append((lower, np.where(along, middle, upper), halvings + along))
+
+    def _undefined(self, axes: list[int], point: Array) -> str:
+        size = self.ranges.magnitude
+        point = np.round(point / np.where(size > 0, size, 1), 9) * size + 0.0
+        where = ", ".join(f"{self.names[k]}={point[k]:.6g}" for k in axes)
+        ranges = " and ".join(self.names[k] for k in axes)
+        return (
+            f"the model is undefined at {where}, or on the edge of being so; narrow the range of "
+            f"{ranges}"
+        )
+
+
+def _first_undefined(
+    roots: list[Expression], models: dict[Expression, TaylorModel]
+) -> Expression | None:
+    """A part that makes a root undefined, and whose own operands are not."""
+
+    def is_undefined(part: Expression) -> bool:
+        return bool(part.operands) and not np.isfinite(models[part].size).all()
+
+    found = next(filter(is_undefined, roots), None)
+    while found is not None and (inner := next(filter(is_undefined, found.operands), None)):
+        found = inner
+    return found

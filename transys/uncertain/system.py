@@ -1,0 +1,199 @@
+"""A linear plant whose parameters are constant, unknown, and within ranges."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from transys.continuous import require_own_step
+from transys.geometry.sets import Box
+from transys.lti import LTISystem
+from transys.support.validation import Array, as_typed, real_array, vector
+from transys.support.values import Immutable, counted
+from transys.system import Product, Space, TransitionSystem, single_valued
+from transys.tracing.comparison import Domain, require_same
+from transys.tracing.equations import equations
+from transys.tracing.functions import trace
+from transys.tracing.graph import Graph
+from transys.tracing.paths import UNDEFINED
+from transys.tracing.recorder import Untraceable
+
+from .family import MAX_PARAMETERS, Family, Matrices, matrices_of
+from .makers import replacements
+
+_COMPARED = 128  # points, each of which makes a plant
+
+
+class Uncertain(Immutable, TransitionSystem):
+    """The plants ``function(**values)``, for all values within ``ranges``.
+
+    ``function`` takes numbers by those names and returns an ``LTISystem``. It is traced, as a
+    system's ``dynamics`` is, so a parameter may enter any matrix or the offset in any smooth way.
+    Every promise of ``design`` then holds for every one of these plants.
+
+    As a transition system, a state is a pair: the parameters in the order of ``ranges``, which
+    never change, and the state of their plant.
+
+    >>> room = Uncertain(lambda loss: LTISystem(1 - loss, 0.1), loss=(0.05, 0.15))
+    >>> room.at(loss=0.05).A
+    array([[0.95]])
+    >>> room.step(([0.1], [20]), [10])
+    (array([0.1]), array([19.]))
+    """
+
+    def __init__(self, function: Callable[..., LTISystem], /, **ranges: Any) -> None:
+        if not callable(function):
+            raise ValueError(f"function must make a plant, got {type(function).__name__}")
+        if not 0 < len(ranges) <= MAX_PARAMETERS:
+            raise ValueError(
+                f"Uncertain takes from 1 to {MAX_PARAMETERS} ranges, such as mass=(1000, 2000), "
+                f"got {len(ranges)}"
+            )
+        self.function = function
+        self.ranges = {name: _checked_range(name, ends) for name, ends in ranges.items()}
+        _require_names(function, list(ranges))
+        self._box = Box(*np.transpose(list(self.ranges.values())))
+        centre = self.at()
+        require_own_step(centre)
+        self.state_dimension, self.input_dimension = centre.B.shape
+        self._first = self._traced()
+        self._check(self._first)
+
+    def at(self, **values: float) -> LTISystem:
+        """One plant. A parameter that is left out is at the centre of its range. One may be given
+        outside its range, to see what a design does where nothing is promised."""
+        if unknown := [name for name in values if name not in self.ranges]:
+            raise ValueError(f"{unknown[0]} is no parameter; they are {', '.join(self.ranges)}")
+        given = dict(zip(self.ranges, self._box.centre.tolist(), strict=True))
+        given |= {name: float(vector(name, value, 1)[0]) for name, value in values.items()}
+        try:
+            with np.errstate(all="ignore"):
+                plant = self.function(**given)
+        except UNDEFINED as error:
+            where = ", ".join(f"{name}={value:.6g}" for name, value in given.items())
+            raise ValueError(f"the model is undefined at {where}: {error}") from error
+        if not isinstance(plant, LTISystem):
+            raise ValueError(f"function must return an LTISystem, got {type(plant).__name__}")
+        return plant
+
+    def equations(self) -> str:
+        """What ``function`` is traced into: each entry that depends on a parameter."""
+        family = self._family()
+        places = [
+            f"{name}[{i}, {j}]"
+            for name, shape in family.shapes._asdict().items()
+            for i, j in np.ndindex(shape)
+        ]
+        nodes, outputs = family.graph
+        shown = {p: k for p, k in zip(places, outputs, strict=True) if nodes[k][0] != "constant"}
+        text = equations(Graph(nodes, tuple(shown.values())).pruned(), ["@"], list(shown))
+        return re.sub(r"@\[(\d+)\]", lambda match: family.names[int(match[1])], text)
+
+    def _family(self) -> Family:
+        """The equations of the function as it is now."""
+        if (family := self._traced()) != self._first:
+            self._check(family)
+        return family
+
+    def _samples(self) -> list[LTISystem]:
+        """Plants to simulate, corners among them."""
+        return [plant.replace(initial=self.at().initial) for plant in self._family().samples()]
+
+    def _entries(self) -> Callable[[Array], Any]:
+        function, names = self.function, list(self.ranges)
+        return lambda point: matrices_of(function(**dict(zip(names, point.tolist(), strict=True))))
+
+    def _traced(self) -> Family:
+        try:
+            graph = trace(self._entries(), [len(self.ranges)], replacements=replacements())
+        except Untraceable as error:
+            self._require_alike()
+            raise ValueError(f"function cannot be traced: {error}") from error
+        shapes = [matrix.shape for matrix in matrices_of(self.at())]
+        return Family(list(self.ranges), self._box, graph, shapes)
+
+    def _require_alike(self) -> None:
+        """At each end of each range, the plant exists and has the centre's sizes and start."""
+        centre = self.at()
+        for name, end in ((name, end) for name, ends in self.ranges.items() for end in ends):
+            plant = self.at(**{name: end})
+            if plant.initial != centre.initial:
+                raise ValueError(
+                    f"the plant's initial depends on {name}; pass design a Box of all the starts"
+                )
+            for letter in "ABCH":
+                if getattr(plant, letter).shape != getattr(centre, letter).shape:
+                    raise ValueError(f"the size of {letter} depends on {name}")
+
+    def _check(self, family: Family) -> None:
+        self._require_alike()
+        if any(node.value == "nan" and node[0] == "constant" for node in _needed_by_F(family)):
+            raise ValueError(
+                "function computes with the F of a sampled plant, which is no smooth function of "
+                "the parameters; change the F that it gives from_continuous instead"
+            )
+        family.require_defined()
+        domain = Domain([len(self.ranges)], self._box.lower, self._box.upper, count=_COMPARED)
+        try:
+            require_same(self._entries(), family.graph, domain)
+        except Untraceable as error:
+            raise ValueError(f"function cannot be traced: {error}") from error
+
+    def _plant_of(self, state: Any) -> tuple[Array, LTISystem]:
+        values = vector("the parameters", state[0], len(self.ranges))
+        return values, self.at(**dict(zip(self.ranges, values.tolist(), strict=True)))
+
+    def initial_states(self) -> Product:
+        return Product(self._box, self.at().initial_states())
+
+    def actions(self, state: Any) -> Space:
+        return self._plant_of(state)[1].actions(state[1])
+
+    @single_valued
+    def successors(self, state: Any, action: Any) -> list[tuple[Array, Array]]:
+        values, plant = self._plant_of(state)
+        return [(values, plant.step(state[1], action))]
+
+    def output(self, state: Any) -> Array:
+        return self._plant_of(state)[1].output(state[1])
+
+    def __repr__(self) -> str:
+        ranges = self._first.in_words()
+        return f"<Uncertain plant of {counted(self.state_dimension, 'state')}: {ranges}>"
+
+
+def _needed_by_F(family: Family) -> list[Any]:
+    """The nodes that F needs whichever way its branches go."""
+    nodes, needed = family.graph.nodes, set(Matrices(*family._split(family.graph.outputs)).F)
+    for number in reversed(range(len(nodes))):
+        if number in needed and nodes[number].operation != "where":
+            needed.update(nodes[number].operands)
+    return [nodes[number] for number in needed]
+
+
+def _checked_range(name: str, ends: Any) -> tuple[float, float]:
+    ends = np.r_[ends.lower, ends.upper] if isinstance(ends, Box) else as_typed(ends)
+    if (pair := real_array(f"the range of {name}", ends)).shape != (2,):
+        raise ValueError(f"the range of {name} must be a pair (least, greatest), got {ends!r:.60}")
+    if pair[0] > pair[1]:
+        raise ValueError(f"the range of {name} is empty: {pair[0]:g} is above {pair[1]:g}")
+    return float(pair[0]), float(pair[1])
+
+
+def _require_names(function: Callable[..., Any], names: list[str]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # it has none
+        return
+    kinds = {name: parameter.kind for name, parameter in signature.parameters.items()}
+    if inspect.Parameter.VAR_KEYWORD not in kinds.values():
+        for name in (name for name in names if name not in kinds):
+            raise ValueError(f"function has no parameter {name}; it takes {', '.join(kinds)}")
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise ValueError(f"function needs a range for each of its parameters: {error}") from None
