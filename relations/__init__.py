@@ -25,6 +25,7 @@ from .symbolic.growth import check_growth_bound
 from .symbolic.rounding import RoundingBisimulation, rounding_step
 from .tracking.tracking_relation import TrackingRelation
 from .tube.tube_relation import TubeRelation
+from .uncertain.uncertain_relation import UncertainRelation
 from .verdict import Verdict
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "SimulationRelation",
     "TrackingRelation",
     "TubeRelation",
+    "UncertainRelation",
     "Verdict",
     "certify",
     "check_growth_bound",

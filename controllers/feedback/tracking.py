@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,16 @@ from controllers.files.records import record, restore
 from relations import TrackingRelation, Verdict
 from relations.linear.round_off import until_saturation
 from relations.tracking.nominal_run import NominalRun
-from transys import Box, FilteredPlant
+from relations.uncertain.partition import Partition
+from relations.uncertain.uncertain_relation import UncertainRelation
+from transys import Box, FilteredPlant, LTISystem
 from transys.observers.filtered import FilterState
-from transys.support.validation import Array, integer, vector
+from transys.support.validation import Array, instance, integer, vector
+from transys.uncertain.family import Family
 
 from .base import SensorFeedback, checked_limits, saturated
+
+_UNCERTAIN: dict[str, Any] = {"family": Family, "plant": LTISystem, "partition": Partition}
 
 
 class TrackerState(NamedTuple):
@@ -35,10 +40,15 @@ class RunTracker(SensorFeedback):
 
     def __init__(self, relation: TrackingRelation, limits: Box | None) -> None:
         self.relation, self.plant, self.limits = relation, relation.plant, limits
-        self.start = self.state = TrackerState(0, relation.estimate)
+        self.start = self.state = TrackerState(0, relation.concrete.estimate)
+
+    @property
+    def estimate(self) -> Array:
+        """x_hat at the present step, before its measurement; without the estimates of loads."""
+        return super().estimate[: self.plant.state_dimension]
 
     def nominal_at(self, state: TrackerState) -> Array:
-        return self.relation.run.x[self.relation.run.node(state.step)]
+        return self.relation.run.x[self.relation.run.node(state.step), : self.plant.state_dimension]
 
     def advance(self, state: TrackerState, y: Array) -> tuple[Array, TrackerState]:
         relation, seen = self.relation, FilterState(state.step, state.estimate, y)
@@ -57,21 +67,24 @@ class RunTracker(SensorFeedback):
         return verdict.from_a_reset(self.under_way)
 
     def sections(self) -> Sections:
-        relation, run = self.relation, self.relation.run
-        saved = {"plant": record(self.plant), "limits": record(self.limits)}
-        saved |= {"x": run.x, "u": run.u, "loop": run.loop, "K": relation.K}
-        saved |= {"M": relation.concrete.M, "L": relation.concrete.L, "estimate": relation.estimate}
-        return {"tracker": saved, "run": self.state._asdict()}
+        relation, run, filtered = self.relation, self.relation.run, self.relation.concrete
+        saved = {"plant": record(filtered.plant), "limits": record(self.limits)}
+        saved |= {"x": run.x, "u": run.u, "loop": run.loop, "K": relation.interface.K}
+        saved |= {"M": filtered.M, "L": filtered.L, "estimate": filtered.estimate}
+        sections = {"tracker": saved, "run": self.state._asdict()}
+        if isinstance(relation, UncertainRelation):
+            sections["uncertain"] = {name: record(getattr(relation, name)) for name in _UNCERTAIN}
+        return sections
 
     def c_source(self, name: str) -> CSource:
-        relation, plant, run = self.relation, self.plant, self.relation.run
+        relation, plant, run = self.relation, self.relation.concrete.plant, self.relation.run
         tables = constants(
             RUN_X=run.x,
             RUN_U=run.u,
-            GAIN_K=relation.K,
+            GAIN_K=relation.interface.K,
             GAIN_M=relation.concrete.M,
             GAIN_L=relation.concrete.L,
-            START=relation.estimate,
+            START=relation.concrete.estimate,
         )
         tables += limits_code(self.limits, plant.input_dimension)
         sizes = {"nodes": run.length, "loop": run.loop, "steady": relation.concrete.steady_from}
@@ -97,6 +110,7 @@ class RunTracker(SensorFeedback):
 
 
 @reads("tracker", "run")
+@reads("tracker", "run", "uncertain")
 def read_run_tracker(sections: Sections) -> RunTracker:
     """The controller in a file, at the step at which it was saved."""
     saved, reached = sections["tracker"], sections["run"]
@@ -104,7 +118,16 @@ def read_run_tracker(sections: Sections) -> RunTracker:
     filtered = FilteredPlant(plant, saved["M"], saved["L"], saved["estimate"])
     run = NominalRun(plant, saved["x"], saved["u"], saved["loop"])
     limits = checked_limits(restore(saved["limits"]), plant.input_dimension)
-    tracker = RunTracker(TrackingRelation(run, filtered, saved["K"]), limits)
+    if "uncertain" in sections:
+        family, centre, partition = (
+            instance(name, restore(sections["uncertain"][name]), kind)
+            for name, kind in _UNCERTAIN.items()
+        )
+        relation: Any = UncertainRelation(family, centre, run, filtered, saved["K"], partition)
+    else:
+        relation = TrackingRelation(run, filtered, saved["K"])
+    tracker = RunTracker(relation, limits)
+    tracker.plants = relation._plants
     estimate = vector("estimate", reached["estimate"], plant.state_dimension)
     tracker.state = TrackerState(integer("step", reached["step"]), estimate)
     return tracker

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from controllers.logic.labelling import CellSet
+from relations.uncertain.partition import Partition
 from transys import (
     Box,
     FiniteSystem,
@@ -23,6 +24,7 @@ from transys.intervals.enclosures import Dynamics
 from transys.lti import Sampling
 from transys.observers.sensed import SensedPlant, TracedMap
 from transys.support.validation import integer, number
+from transys.uncertain.family import Family
 
 from .graphs import graph_record, restored_graph
 
@@ -35,6 +37,7 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "lti": (LTISystem, ("A", "B", "C", "H", "F", "E", "offset", "initial")),
     "sampling": (Sampling, ("A", "F", "period", "bound", "stretches", "rest")),
     "cells": (CellSet, ("inside", "touching")),
+    "partition": (Partition, ("lower", "upper", "mean_degree", "response_degree", "steps")),
     "traced map": (TracedMap, ("source", "substeps")),
     "sensed plant": (SensedPlant, ("source", "C", "initial", "noise")),
 }
@@ -57,6 +60,9 @@ def record(value: Any) -> Any:
     if isinstance(value, Dynamics):
         sizes = {"states": value.states, "inputs": value.inputs, "duration": value.duration}
         return {"type": "dynamics"} | sizes | graph_record(value.graph)
+    if isinstance(value, Family):
+        parts = {name: record(getattr(value, name)) for name in ("names", "ranges", "shapes")}
+        return {"type": "family"} | parts | graph_record(value.graph)
     if isinstance(value, Inequality):
         return {"type": "inequality", "dimension": value.dimension} | graph_record(value.graph)
     if isinstance(value, tuple | list):
@@ -102,6 +108,10 @@ def restore(value: Any) -> Any:
         return Union(*fields["parts"])
     if name == "dynamics":
         return _dynamics(**fields)
+    if name == "family":
+        sizes = [len(fields["names"])]
+        graph = restored_graph(fields["nodes"], fields["outputs"], sizes, matrices=True)
+        return Family(fields["names"], fields["ranges"], graph, fields["shapes"])
     if name == "inequality":
         graph = restored_graph(fields["nodes"], fields["outputs"], [fields["dimension"]])
         return Inequality(graph, fields["dimension"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,10 +15,14 @@ from controllers.logic.labelling import check_dimensions, checked_names, evaluat
 from controllers.logic.parser import parse
 from relations.linear.deviation import noise_box, sampled_bound
 from relations.linear.error_system import ErrorSystem
+from relations.uncertain.uncertain_relation import noise_bounds
 from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
 from transys.support.validation import Array, Mask, as_typed, flag, number
 from transys.support.values import Immutable, counted, listing
+from transys.uncertain.family import Family
+
+from .faces import Faces
 
 _SHOWN_ENTRIES = 16
 
@@ -78,7 +83,8 @@ class Requirement(Immutable):
 
 
 class Request(Requirement):
-    """The arguments of ``design`` that every method for an ``LTISystem`` shares."""
+    """The arguments of ``design`` that every method for an ``LTISystem`` shares. For an uncertain
+    plant, ``family`` has its equations, and ``plant`` is the one at the centre."""
 
     plant: LTISystem
 
@@ -95,7 +101,11 @@ class Request(Requirement):
         distribution_free: bool = False,
         process_noise: ArrayLike | Box | None = None,
         sensor_noise: ArrayLike | Box | None = None,
+        family: Family | None = None,
     ) -> None:
+        self.family = family
+        if family is not None:
+            family.require_noise_at(plant)
         plant, process_noise = sampled_bound(plant, process_noise)
         error = ErrorSystem(plant, None, None, initial, estimate)
         self.plant, self.estimate = error.plant, error.estimate
@@ -122,6 +132,34 @@ class Request(Requirement):
         if self.certain:
             return 0.0
         return max(1 - (self.confidence if confidence is None else confidence) - 2.0**-51, 0.0)
+
+    def over(self, family: Family | None) -> Request:
+        """The same for other ranges about this centre; or with ``None``, for the centre alone."""
+        other = copy.copy(self)
+        vars(other)["family"] = family
+        return other
+
+    def at(self, parameters: Array) -> Request:
+        """The same for one plant of the family."""
+        assert self.family is not None
+        process, sensor = noise_bounds(self.family, self.plant, self.noise) or (None, None)
+        return Request(
+            self.family.plants(parameters)[0].replace(initial=self.plant.initial),
+            self.formula,
+            self.regions,
+            inputs=self.inputs,
+            estimate=self.estimate,
+            confidence=self.confidence,
+            distribution_free=self.distribution_free,
+            process_noise=process,
+            sensor_noise=sensor,
+        )
+
+    def starts_along(self, faces: Faces) -> tuple[Array, Array]:
+        """The range of each of the faces' directions over the starts, where that is exact."""
+        if self.family is not None and self.family.varies("H"):
+            return np.full(len(faces.directions), -np.inf), np.full(len(faces.directions), np.inf)
+        return faces.at_the_start(self.plant)
 
     def attainable(self) -> Request:
         """The same with only such noise as can really occur, for a proof that it is impossible.
@@ -151,7 +189,9 @@ class Request(Requirement):
         }
 
     @classmethod
-    def restored(cls, saved: dict[str, Any], plant: LTISystem, estimate: Array) -> Request:
+    def restored(
+        cls, saved: dict[str, Any], plant: LTISystem, estimate: Array, family: Family | None = None
+    ) -> Request:
         """The inverse of ``record``."""
         process_noise = sensor_noise = None
         if (noise := restore(saved["noise"])) is not None:
@@ -168,6 +208,7 @@ class Request(Requirement):
             distribution_free=saved["distribution_free"],
             process_noise=process_noise,
             sensor_noise=sensor_noise,
+            family=family,
         )
 
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -17,13 +20,23 @@ from relations.linear.error_system import start_parts
 from relations.linear.moments import SAFE, UNDERFLOW
 from relations.linear.round_off import DOUBLES, UNCLIPPED
 from relations.verdict import Verdict
-from transys import Box, CertificationError, FiniteSystem, Gaussian, Observer, RandomVector
+from transys import (
+    Box,
+    CertificationError,
+    FiniteSystem,
+    Gaussian,
+    LTISystem,
+    Observer,
+    RandomVector,
+)
+from transys.geometry.distributions import Start
 from transys.observers.filtered import FilteredPlant, FilterState
-from transys.support.validation import Array
+from transys.support.validation import Array, matrix
 from transys.support.values import Immutable, at_most
+from transys.uncertain.family import Family
 
 from .nominal_run import NominalRun
-from .tracking_error import TrackingError
+from .tracking_error import Deviation, TrackingError
 
 
 class TrackingInterface(Immutable, Interface):
@@ -66,31 +79,69 @@ class TrackingRelation(Immutable, SimulationRelation):
 
     interface: TrackingInterface
     concrete: FilteredPlant
+    family: Family | None = None  # the traced equations of an uncertain plant
 
     def __init__(self, run: NominalRun, filtered: FilteredPlant, K: ArrayLike) -> None:
         self.error = TrackingError(filtered, K)
-        self.run, self.plant, self.concrete = run, filtered.plant, filtered
-        self.initial, self.estimate = self.plant.initial, filtered.estimate
-        self.K, (self.M, self.L) = self.error.K, filtered.gains(filtered.steady_from)
-        self.interface = TrackingInterface(run, filtered, self.K)
-        self.observer = _Filter(filtered)
+        self._link(filtered.plant, run, filtered, K)
+
+    def _link(self, plant: LTISystem, run: NominalRun, filtered: FilteredPlant, K: Any) -> None:
+        """The observer's model has the plant's states first, and may have more."""
+        self.run, self.plant, self.concrete, self.initial = run, plant, filtered, plant.initial
+        K, n = matrix("K", K, *filtered.plant.B.T.shape), plant.state_dimension
+        self.M, self.L = (gain[:n] for gain in filtered.gains(filtered.steady_from))
+        self.K, self.estimate = K[:, :n], filtered.estimate[:n]
+        self.interface, self.observer = TrackingInterface(run, filtered, K), _Filter(filtered)
 
     @cached_property
     def abstract(self) -> FiniteSystem:  # type: ignore[override]
         return self.run.system
 
     @cached_property
+    def _covering_start(self) -> Gaussian:
+        """A random start whose covariance is Q(0). A point d of a box with k wide axes has
+        d d' <= k diag(radius^2)."""
+        centre, radius, covariance = start_parts(self.initial)
+        return Gaussian(centre, covariance + np.count_nonzero(radius) * np.diag(radius**2) * SAFE)
+
+    @cached_property
     def _covering(self) -> TrackingError:
-        """The error from a random start whose covariance is Q(0). A point d of a box with k wide
-        axes has d d' <= k diag(radius^2)."""
-        filtered, (centre, radius, covariance) = self.concrete, start_parts(self.initial)
-        start = Gaussian(centre, covariance + np.count_nonzero(radius) * np.diag(radius**2) * SAFE)
-        plant = self.plant.replace(initial=start)
-        return TrackingError(FilteredPlant(plant, filtered.M, filtered.L, self.estimate), self.K)
+        return self._error(None, self._covering_start)
+
+    def _error(self, noise: Box | None, initial: Start, exact: bool = False) -> TrackingError:
+        filtered, plant = self.concrete, self.plant.replace(initial=initial)
+        started = FilteredPlant(plant, filtered.M, filtered.L, self.estimate)
+        return TrackingError(started, self.K, noise, exact)
+
+    def _deviations(
+        self, weights: Array, steps: int | None, noise: Box | None, initial: Start, exact: bool
+    ) -> Iterator[Deviation]:
+        """Bounds as ``TrackingError.deviation`` gives them, all of one length. Each plant that the
+        relation is for obeys one of them."""
+        yield self._error(noise, initial, exact).deviation(self.run, weights, steps)
+
+    def _is_certain(self, noise: Box | None) -> bool:
+        return noise is not None or self.error.certain
+
+    def _why_unbounded(self) -> str:
+        return self.error.instability or "the error decays too slowly"
+
+    def _the_plant(self) -> str:
+        """What a verdict assumes of it."""
+        return "the plant is the given model, and starts as given"
+
+    def _remarks(self) -> list[str]:
+        """What a report adds about the method."""
+        return []
+
+    @cached_property
+    def _plants(self) -> list[LTISystem]:
+        """Those to simulate, if the relation is for more than one."""
+        return []
 
     @cached_property
     def epsilon(self) -> float:  # type: ignore[override]
-        return float(np.add(*self._lengths(self._covering)).max() * SAFE)
+        return float(self._lengths(np.add, None, self._covering_start).max() * SAFE)
 
     @cached_property
     def deviation_bound(self) -> DeviationBound:
@@ -99,25 +150,27 @@ class TrackingRelation(Immutable, SimulationRelation):
 
     def bound_under(self, noise: Box | None) -> DeviationBound:
         """The same for (w1, w2) that never leave the box ``noise``."""
-        error = TrackingError(self.concrete, self.K, noise)
-        return DeviationBound.of(
-            np.hypot(*self._lengths(error)) * SAFE + UNDERFLOW, certain=error.certain
-        )
+        lengths = self._lengths(np.hypot, noise, self.initial)
+        return DeviationBound.of(lengths * SAFE + UNDERFLOW, certain=self._is_certain(noise))
 
-    def _lengths(self, error: TrackingError) -> tuple[Array, Array]:
-        """Norms of the mean and standard deviation of z - z_bar, by step; the last for ever."""
-        outputs = np.eye(len(self.plant.H))
-        try:
-            found = error.deviation(self.run, outputs)
-        except CertificationError:
-            found = error.deviation(self.run, outputs, self.run.length)
-        band = found.outputs
-        mean = np.linalg.norm(np.maximum(-band.low, band.high), axis=1)
-        std = np.linalg.norm(band.std, axis=1)
-        if found.loop is None:
-            return np.append(mean, np.inf), np.append(std, np.inf)
-        loop = found.loop
-        return np.append(mean[:loop], mean[loop:].max()), np.append(std[:loop], std[loop:].max())
+    def _lengths(self, joined: np.ufunc, noise: Box | None, initial: Start) -> Array:
+        """The norms of the mean and of the standard deviation of z - z_bar, ``joined``. They are
+        by step, and the last holds for ever."""
+
+        def lengths(found: Deviation) -> Array:
+            band, loop = found.outputs, found.loop
+            both = np.linalg.norm([np.maximum(-band.low, band.high), band.std], axis=2)
+            later = np.full(2, np.inf) if loop is None else both[:, loop:].max(axis=1)
+            return joined(*np.c_[both[:, :loop], later])
+
+        def worst(steps: int | None) -> Array:
+            found = self._deviations(np.eye(len(self.plant.H)), steps, noise, initial, False)
+            return functools.reduce(np.maximum, map(lengths, found))
+
+        for steps in None, self.run.length:
+            with contextlib.suppress(CertificationError):
+                return worst(steps)
+        return np.full(1, np.inf)
 
     def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
         """Whether the error's moment is within Q(t), up to round-off."""
@@ -144,12 +197,12 @@ class TrackingRelation(Immutable, SimulationRelation):
         """Q(t) meets the initial and the transition condition by its definition. What is left is
         the output condition: a bound over all steps, with round-off and the tail."""
         if math.isinf(self.epsilon):
-            reason = self.error.instability or "the error decays too slowly"
-            return Verdict.failure("output", f"no epsilon holds for ever: {reason}", None)
+            detail = f"no epsilon holds for ever: {self._why_unbounded()}"
+            return Verdict.failure("output", detail, None)
         return Verdict.proof(
             f"the root mean square of ||z - z_bar|| is at most {at_most(self.epsilon)} at every "
             "step",
-            "the plant is the given model, and starts as given",
+            self._the_plant(),
             UNCLIPPED,
             DOUBLES,
             "w1 and w2 are white, of zero mean and unit variance, and independent of each other "

@@ -19,7 +19,8 @@ from controllers.guarantees.faces import Faces
 from controllers.guarantees.request import Request
 from controllers.guarantees.tails import TAIL_SAFETY, outside, upcrossing
 from relations.tracking.nominal_run import NominalRun, position
-from relations.tracking.tracking_error import Band, TrackingError
+from relations.tracking.tracking_error import Band, Deviation
+from transys.support.balls import share
 from transys.support.validation import Array, Indices
 
 from .corridor import Corridor
@@ -38,6 +39,13 @@ class Risks(NamedTuple):
     inputs: Array
     loop: int
 
+    def or_worse(self, other: Risks) -> Risks:
+        """The greater of each pair, for risks with the same loop."""
+        assert self.loop == other.loop
+        pairs = zip(self[1:-1], other[1:-1], strict=True)
+        step, fresh, inputs = (np.maximum(*pair) for pair in pairs)
+        return Risks(float(np.maximum(self.task, other.task)), step, fresh, inputs, self.loop)
+
     def summed(self, values: Array, first: int, last: int) -> float:
         """The sum of one of the arrays over the steps ``first..last``."""
         prefix = values[first : min(last + 1, self.loop)].sum()
@@ -51,8 +59,9 @@ class Risks(NamedTuple):
 class Tracking:
     """The plant's outputs, along the regions' directions, and its inputs, as bands by step.
 
-    With ``steps`` they cover only that many. Otherwise they go on at ``loop`` after their end, and
-    that is no earlier than the step ``repeats_from``.
+    ``found`` is their deviation from the ``run`` under the gain K. With ``steps`` they cover only
+    that many. Otherwise they go on at ``loop`` after their end, and that is no earlier than the
+    step ``repeats_from``.
     """
 
     def __init__(
@@ -60,13 +69,13 @@ class Tracking:
         request: Request,
         faces: Faces,
         run: NominalRun,
-        error: TrackingError,
+        K: Array,
+        found: Deviation,
         *,
         steps: int | None = None,
         repeats_from: int = 0,
     ) -> None:
-        self.request, self.faces, H = request, faces, request.plant.H
-        found = error.deviation(run, faces.directions, steps)
+        self.request, self.faces, H = request, faces, run.plant.H
         # One more step than the others need, since a fresh risk looks one step back.
         self.loop = max(found.loop or 0, repeats_from) + 1
         self.steps = np.arange(self.loop + run.period if steps is None else steps)
@@ -74,12 +83,12 @@ class Tracking:
         at = self.steps if found.loop is None else position(self.steps, known, found.loop)
         x, u = run.x[run.node(self.steps)], run.u[run.node(self.steps)]
 
-        round_off = error.unit * abs(x) @ (abs(faces.directions) @ abs(H)).T
+        round_off = share(sum(H.shape)) * abs(x) @ (abs(faces.directions) @ abs(H)).T
         self.outputs = _shifted(found.outputs, at, x @ (faces.directions @ H).T, round_off)
         self.change = found.change[at]
-        round_off = _INTERFACE_ROUND_OFF * (abs(x) @ abs(error.K.T) + abs(u))
+        round_off = _INTERFACE_ROUND_OFF * (abs(x) @ abs(K.T) + abs(u))
         self.inputs = _shifted(found.inputs, at, u, round_off)
-        self._planned, self._uncorrected = u, ~error.K.any(axis=1)
+        self._planned, self._uncorrected = u, ~K.any(axis=1)
 
     def input_risks(self) -> Array:
         """By step and input, the risk that it is out of range."""
@@ -94,7 +103,7 @@ class Tracking:
         """By step and direction, the risk of being outside the corridor, and the fresh risk."""
         band, (lower, upper) = self.outputs, corridor.at(self.steps)
         # Every start is within these bounds, exactly; so they cannot fail, even with no margin.
-        least, most = self.faces.at_the_start(self.request.plant)
+        least, most = self.request.starts_along(self.faces)
         lower[0] = np.where(lower[0] <= least, -np.inf, lower[0])
         upper[0] = np.where(upper[0] >= most, np.inf, upper[0])
         any_shape = self.request.distribution_free

@@ -26,8 +26,8 @@ from controllers.logic.formula import TRUE
 from controllers.logic.tasks import split
 from relations import DeviationBound, TrackingRelation, Verdict
 from relations.tracking.margins import Margins, stability_margins
-from relations.tracking.nominal_run import position
-from relations.tracking.tracking_error import TrackingError
+from relations.tracking.nominal_run import NominalRun, position
+from transys import LTISystem
 from transys.support.validation import Array, Mask, integer, number, real_array
 from transys.support.values import counted, listing
 
@@ -44,17 +44,35 @@ def assess(
     This trusts nothing of how the run, the gains and the corridors were found. It counts the
     controller's round-off, unless that is taken to be ``exact``.
     """
-    formula, run = split(request.parsed), relation.run
-    faces = Faces(request.regions, len(request.plant.H))
-    witness.require_implies(formula, faces)
-    if run.period % witness.lasting.period:
-        raise Shortfall("the corridor does not repeat with the run")
-    error = TrackingError(relation.concrete, relation.K, request.noise, exact)
-    if not formula.lasting:
-        tracking = Tracking(request, faces, run, error, steps=witness.deadline + 1)
-        return whole_risks(tracking, witness.task, witness.deadline)
-    repeats_from = max(witness.task.loop, witness.lasting.loop)
-    return step_risks(Tracking(request, faces, run, error, repeats_from=repeats_from), *witness)
+    assessment = Assessment(request, relation.run, relation.interface.K, witness)
+    directions, start = assessment.faces.directions, request.plant.initial
+    found = relation._deviations(directions, assessment.steps, request.noise, start, exact)
+    return functools.reduce(
+        Risks.or_worse, (assessment.risks(assessment.tracking(f)) for f in found)
+    )
+
+
+class Assessment:
+    """What follows for the promises from a bound on the error. ``steps`` is how many of its steps
+    count, or ``None`` if all do."""
+
+    def __init__(self, request: Request, run: NominalRun, K: Array, witness: Witness) -> None:
+        formula, self.witness = split(request.parsed), witness
+        self.faces = Faces(request.regions, len(request.plant.H))
+        witness.require_implies(formula, self.faces)
+        if run.period % witness.lasting.period:
+            raise Shortfall("the corridor does not repeat with the run")
+        self.steps = None if formula.lasting else witness.deadline + 1
+        repeats_from = max(witness.task.loop, witness.lasting.loop) if formula.lasting else 0
+        self.tracking = functools.partial(
+            Tracking, request, self.faces, run, K, steps=self.steps, repeats_from=repeats_from
+        )
+
+    def risks(self, tracking: Tracking) -> Risks:
+        """Those of a plant whose deviation was given to ``tracking``."""
+        if self.steps is None:
+            return step_risks(tracking, *self.witness)
+        return whole_risks(tracking, self.witness.task, self.witness.deadline)
 
 
 @dataclasses.dataclass(eq=False)
@@ -151,7 +169,8 @@ class TrackingPlan(Plan[Request]):
 
     def recheck(self, controller: RunTracker) -> Verdict:
         request, relation = self.request, controller.relation
-        if relation.plant != request.plant or controller.limits != self.controller(relation).limits:
+        same_plants = (relation.plant, relation.family) == (request.plant, request.family)
+        if not same_plants or controller.limits != self.controller(relation).limits:
             detail = "the controller is for another plant, start or range of inputs"
             return Verdict.failure("guarantee", detail, None)
 
@@ -191,6 +210,7 @@ class TrackingPlan(Plan[Request]):
                 f"track one nominal run, which ends in {end} after {counted(run.loop, 'step')}",
                 observer,
                 gains,
+                *relation._remarks(),
             ],
             "Margins": [
                 f"nominal inputs from {listing(least)} to {listing(most)}, "
@@ -202,7 +222,19 @@ class TrackingPlan(Plan[Request]):
     def margins(self, controller: RunTracker) -> Margins:
         plant, filtered = self.request.plant, controller.relation.concrete
         M, L = filtered.gains(filtered.steady_from)
-        return stability_margins(plant, filtered.plant, controller.relation.K, M, L)
+        return stability_margins(plant, filtered.plant, controller.relation.interface.K, M, L)
+
+    def plants(self) -> list[LTISystem]:
+        return self.relation._plants
+
+    def covers(self, plant: Any) -> bool:
+        family = self.request.family
+        if family is None or type(plant) is not LTISystem:
+            return super().covers(plant)
+        return plant.initial == self.request.plant.initial and family.holds(plant)
+
+    def assumptions(self) -> list[str]:
+        return [self.relation._the_plant(), *super().assumptions()[1:]]
 
     def sections(self, weighted: bool) -> Sections:
         corridors = {name: part._asdict() for name, part in self.witness._asdict().items()}
@@ -243,10 +275,11 @@ def _looped(saved: dict[str, Any], names: list[str], columns: tuple[int, ...]) -
 
 
 @reads("design", "tracker", "run")
+@reads("design", "tracker", "run", "uncertain")
 def _read_design(sections: Sections) -> Design:
     saved, tracker = sections["design"], read_run_tracker(sections)
     relation = tracker.relation
-    request = Request.restored(saved, relation.plant, relation.estimate)
+    request = Request.restored(saved, relation.plant, relation.estimate, relation.family)
     rows = len(Faces(request.regions, len(request.plant.H)).directions)
     task, lasting = (
         Corridor(*_looped(saved[name], ["lower", "upper"], (rows,))) for name in Witness._fields

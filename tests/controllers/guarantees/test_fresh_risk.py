@@ -17,5 +17,7 @@ def test_a_sure_miss_has_a_fresh_risk_of_one(miss):
     run, error = plan.relation.run, TrackingError(plan.relation.concrete, plan.relation.K, None)
     corridor = Corridor.everywhere(3, 2, 1)
     corridor.demand(Face(0, 1, float(plant.output(run.x[run.node(1)])[0]) - miss), [1])
-    _, fresh = Tracking(plan.request, plan.faces, run, error, steps=3).output_risks(corridor)
+    found = error.deviation(run, plan.faces.directions, 3)
+    tracking = Tracking(plan.request, plan.faces, run, error.K, found, steps=3)
+    _, fresh = tracking.output_risks(corridor)
     assert fresh[1, 0] == 1
