@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from controllers.guarantees.impossible.ceilings import impossibility
@@ -16,12 +17,17 @@ _REPEATABLE = 1.01  # a search for a lower confidence takes another path, so nam
 
 
 class Outcome(NamedTuple):
-    """The best ``plan`` found, with its ``relation``; if it falls short, its ``limit`` in words."""
+    """The best ``plan`` found, with its ``relation``; if it falls short, its ``limit`` in words.
+
+    ``suspects`` are requests for single plants of an uncertain one, each after words that name it.
+    If one of them is impossible, so is the whole.
+    """
 
     plan: Plan | None
     relation: SimulationRelation | None
     limit: str
     timed_out: bool
+    suspects: Sequence[tuple[str, Request]] = ()
 
     @property
     def risk(self) -> float:
@@ -33,7 +39,9 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
     """The error for a request that no plan meets."""
     wanted = "with certainty" if request.certain else f"at confidence {request.confidence:.12g}"
     best = None if request.certain else _rounded_confidence(outcome.risk * _REPEATABLE)
-    if (reason := impossibility(request)) is not None:
+    suspects = outcome.suspects or [("", request)]
+    reasons = ((words, impossibility(asked.attainable())) for words, asked in suspects)
+    if (reason := next((words + why for words, why in reasons if why), None)) is not None:
         sentences = [f"{request.formula!r} is impossible {wanted}: {reason}"]
     else:
         within = f" within time_limit={seconds:g} s" if outcome.timed_out else ""
@@ -45,7 +53,7 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
             else f"The best confidence found is {best:.12g}"
         )
         sentences.append(found)
-    if reason is None:
+    if reason is None or outcome.suspects:
         sentences.append(f"The limit: {outcome.limit}")
     advice = (
         "More time"

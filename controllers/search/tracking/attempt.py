@@ -16,7 +16,7 @@ from controllers.logic.tasks import split
 from controllers.search.clock import Clock
 from transys.support.validation import Array
 
-from .clearances import WISH, Clearances, Errors, Rows
+from .clearances import WISH, Clearances, ErrorModel, Rows
 from .face_choice import FaceChoice
 from .fitting import Fit, fit
 from .response import Response, graded
@@ -91,14 +91,14 @@ class Draft(NamedTuple):
 class Attempt:
     """The searches for one layout and one pair of gains."""
 
-    def __init__(self, layout: Layout, errors: Errors, clock: Clock) -> None:
-        self.layout, self.clock = layout, clock
+    def __init__(self, layout: Layout, errors: ErrorModel, clock: Clock) -> None:
+        self.layout, self.errors, self.clock = layout, errors, clock
         whole = not layout.formula.lasting
         self.clearances = clearances = Clearances(
             layout.faces, layout.response, errors, whole=whole
         )
         self._rows = functools.cache(
-            lambda face, slots: clearances.of_face(face, layout.response.samples_at(slots))
+            lambda face, slots: clearances.of_face(face, clearances.response.samples_at(slots))
         )
         self.allowed = self.clearances.request.allowed_risk()
 
@@ -169,7 +169,7 @@ class Attempt:
 
     def _witness(self, unrolling: Unrolling, parameters: Array) -> Witness:
         """The faces with the least risk for a run, and of those the furthest from it."""
-        clearances, response = self.clearances, self.layout.response
+        clearances, response = self.clearances, self.clearances.response
         values = response.values(parameters)
         tie_break = 1e-3 * self.allowed or 1e-9
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,15 @@ TASK, WISH = 0, -1
 """The promise that a row counts towards: the task, none, or else one of a single step."""
 
 
+class ErrorModel(Protocol):
+    """What the plants' errors are under the gain ``K``."""
+
+    K: Array
+
+    def around(self, nominal: Response, whole: bool) -> tuple[Response, Band]:
+        """The samples to keep in the corridors, and the columns' error at each."""
+
+
 class Errors:
     """The error of a plant under one pair of gains, about a run that obeys the dynamics exactly."""
 
@@ -42,6 +51,9 @@ class Errors:
         self._run = NominalRun(at_rest, np.zeros((1, n)), np.zeros((1, m)), 0)
         self._band: Band | None = None
         self._complete = False
+
+    def around(self, nominal: Response, whole: bool) -> tuple[Response, Band]:
+        return nominal, self.at(nominal.steps, nominal.prefix + 1 if whole else None)
 
     def at(self, steps: Indices, needed: int | None) -> Band:
         """The columns' band. Past the first ``needed`` steps it may be only a guess."""
@@ -78,16 +90,11 @@ class Clearances:
     ``sigmas`` standard deviations in every row leave a risk far below what is allowed.
     """
 
-    def __init__(self, faces: Faces, response: Response, errors: Errors, *, whole: bool) -> None:
-        self.request, self.faces, self.response, self.whole = (
-            response.request,
-            faces,
-            response,
-            whole,
-        )
-        self.K, self.scale = errors.K, response.scales.columns
-        self.band = errors.at(response.steps, response.prefix + 1 if whole else None)
-        self._start = faces.at_the_start(self.request.plant)
+    def __init__(self, faces: Faces, nominal: Response, errors: ErrorModel, *, whole: bool) -> None:
+        self.request, self.faces, self.whole = nominal.request, faces, whole
+        self.K, self.scale = errors.K, nominal.scales.columns
+        self.response, self.band = errors.around(nominal, whole)
+        self._start = self.request.starts_along(faces)
         self.sigmas = generous_sigmas(self.request)
 
     def rows(
@@ -105,7 +112,8 @@ class Clearances:
         std, signs = self.band.std[sample, column], np.full(sample.size, float(sign))
         found = Rows(sample, column, signs, bound, free_room, std, promise)
         furthest = np.append(self._start[1] if sign > 0 else -self._start[0], np.inf)
-        return found.where((sample > 0) | (bound < furthest[np.minimum(column, furthest.size - 1)]))
+        may_fail = bound < furthest[np.minimum(column, furthest.size - 1)]
+        return found.where((self.response.steps[sample] > 0) | may_fail)
 
     def of_face(self, face: Face, samples: Indices) -> Rows:
         """The rows of one face."""
@@ -114,7 +122,8 @@ class Clearances:
     def of_inputs(self, deadline: int) -> Rows:
         """After a whole formula's ``deadline`` the limits are only a wish."""
         limits, samples, parts = self.request.limits, np.arange(self.response.steps.size), []
-        promise = np.where(samples < deadline, TASK, WISH) if self.whole else 2 + 2 * samples
+        in_time = self.response.steps < deadline
+        promise = np.where(in_time, TASK, WISH) if self.whole else 2 + 2 * samples
         for axis, movable in enumerate(self.response.scales.movable):
             for sign, bound in (1, limits.upper[axis]), (-1, -limits.lower[axis]):
                 used = samples if movable and np.isfinite(bound) else samples[:0]
@@ -136,7 +145,7 @@ class Clearances:
     def of_staying(self, witness: Witness) -> Rows:
         """The wish to stay, after the task, in its corridor's last polytope."""
         lower, upper = witness.task.at(witness.deadline)
-        later, parts = np.arange(witness.deadline + 1, self.response.steps.size), []
+        later, parts = np.flatnonzero(self.response.steps > witness.deadline), []
         for sign, bounds in (1, upper), (-1, -lower):
             grid = np.meshgrid(later, np.flatnonzero(np.isfinite(bounds)))
             sample, column = (axis.ravel() for axis in grid)
@@ -168,6 +177,23 @@ class Clearances:
         risk = self.risk(self.room(rows, self.response.base), rows.std)
         borne = risk <= self.request.allowed_risk()
         return rows.where(self.response.moves[rows.sample, rows.column] | ~borne)
+
+    def in_words(self, rows: Rows, row: int) -> str:
+        """A row, with its step and its error."""
+        response, (sample, column, sign, bound) = self.response, (field[row] for field in rows[:4])
+        when = f"at step {response.steps[sample]}"
+        if response.steps[sample] >= response.prefix + response.period:
+            when = "in the long run"
+        axis = column - len(self.faces.directions)
+        if axis < 0:
+            what = self.faces.describe(Face(int(column), int(sign), float(bound)))
+        else:
+            side = "upper" if sign > 0 else "lower"
+            what = f"the {side} limit {sign * bound + 0.0:g} of input {axis}"
+        if self.request.certain:
+            size = max(-self.band.low[sample, column], self.band.high[sample, column])
+            return f"{what} {when} (error up to {size:.3g})"
+        return f"{what} {when} (standard deviation {self.band.std[sample, column]:.3g})"
 
 
 def generous_sigmas(request: Request) -> float:

@@ -15,13 +15,13 @@ import numpy as np
 from controllers.search.clock import Clock
 from transys.support.validation import Array, Indices
 
-from .clearances import WISH, Clearances, Rows
+from .clearances import TASK, WISH, Clearances, Rows
 from .highs import Program
 
 MAX_COMFORT = 0.5
 _SHRINK_COST, _OVERSTEP_COST, _WISH_COST = 10.0, 100.0, 1.0  # against 1 for comfort
 _TOLERANCE = 1e-7
-_ROUNDS, _ROWS_IN_A_ROUND, _LOSS = 6, 200, 0.1
+_ROUNDS, _ROWS_IN_A_ROUND, _LOSS = 10, 200, 0.1
 # Up to these sizes, the dynamics go in step by step. That is sparser than the response, and
 # lets HiGHS carry bounds from one step to the next.
 _STEPWISE_STATES, _STEPWISE_STEPS = 16, 200
@@ -63,9 +63,10 @@ class Fitting:
         values = program.variables(used.size, low, high)
         tied = np.zeros(used.size, bool)
         small = len(response.scales.states) <= _STEPWISE_STATES
-        slots, orbit = response.prefix + response.period, len(response.steps) - response.period
+        slots, orbit = response.prefix + response.period, response.own - response.period
         if small and slots <= _STEPWISE_STEPS and np.isfinite(low).any():
-            for among, first in (sample < slots, 0), (sample >= max(orbit, slots), orbit):
+            on_the_orbit = (max(orbit, slots) <= sample) & (sample < response.own)
+            for among, first in (sample < slots, 0), (on_the_orbit, orbit):
                 if among.any():
                     self._tie_to_dynamics(
                         values[among], sample[among] - first, column[among], first > 0
@@ -178,6 +179,12 @@ def fit(clearances: Clearances, rows: Rows, clock: Clock) -> Fit | None:
         broken = np.flatnonzero((lack > _TOLERANCE) & ~chosen & (rows.promise != WISH))
         if not broken.size:
             break
+        # Of several plants' rows for one face and step, the most broken is enough.
+        broken = broken[np.argsort(-lack[broken], kind="stable")]
+        places = np.c_[
+            response.steps[rows.sample], rows.column, rows.sign * (1 + (rows.promise == TASK))
+        ]
+        broken = np.sort(broken[np.unique(places[broken], axis=0, return_index=True)[1]])
         chosen[broken[:: math.ceil(broken.size / _ROWS_IN_A_ROUND)]] = True
         chosen[broken[lack[broken].argmax()]] = True
     return Fit(parameters, score, fitting.rows, blame)

@@ -55,6 +55,7 @@ class Gains:
             self.F, self.E = plant.F * process, plant.E * sensor
         self._moved = plant.replace(B=plant.B * scales.inputs)
         self._control_growth = self._growth(plant.A, self._moved.B)
+        self.observer_growth = self._growth(plant.A.T, plant.C.T)
         self.measures_the_state = not self.E.any() and _gives_the_state(plant.C * scales.states)
         self.filtered = self._filter()
         steady = self.filtered.gains(self.filtered.steady_from)[1]
@@ -66,14 +67,17 @@ class Gains:
             return 1.01 * max(abs(mode) for mode in modes)
         return 1.0
 
-    def regulator(self, weights: Array, decay: float = _LEAST_DECAY) -> Array:
-        """The K that minimises the weighted squares of the columns, each over its scale."""
+    def regulator(self, weights: Array, decay: float = _LEAST_DECAY, change: float = 0) -> Array:
+        """The K that minimises the weighted squares of the columns, each over its scale; and
+        ``change`` times those of the outputs' free change in a step."""
         scales, outputs = self.scales, len(self.scales.rows)
         unit, price = scales.states, np.sqrt(weights[outputs:])
         A = self._moved.A * unit / unit[:, None] / self._control_growth
         B = self._moved.B / price / unit[:, None] / self._control_growth
         seen = scales.rows * unit * (np.sqrt(weights) / scales.columns)[:outputs, None]
-        found = _stabilising(A, B, seen.T @ seen, np.eye(len(price)), price.min() ** 2, decay)
+        if change:
+            seen = np.vstack([seen, np.sqrt(change) * (seen @ A - seen)])
+        found = stabilising(A, B, seen.T @ seen, np.eye(len(price)), price.min() ** 2, decay)
         if found is not None:
             return found[0] / unit * (scales.inputs / price)[:, None]
         return quietly(lq_gain, self._moved, 1) * scales.inputs[:, None]
@@ -157,7 +161,7 @@ class Gains:
         plant, unit = self.request.plant, self.scales.states
         if self.measures_the_state:
             return np.linalg.pinv(plant.C), None, None
-        growth = self._growth(plant.A.T, plant.C.T)
+        growth = self.observer_growth
         A, C = plant.A * unit / unit[:, None], plant.C * unit
         size = np.linalg.norm(C, axis=1)
         size = np.where(size > 0, size, 1)
@@ -166,7 +170,7 @@ class Gains:
         process, sensor = F @ F.T, E @ E.T + 1e-9 * level * np.eye(len(E))
         if not F.any():  # a filter that trusts its model wholly would give no feedback at all
             process = 1e-3 * level * np.eye(len(A))
-        found = _stabilising(A.T / growth, C.T / growth, process, sensor, level, _LEAST_DECAY)
+        found = stabilising(A.T / growth, C.T / growth, process, sensor, level, _LEAST_DECAY)
         if found is None:
             L = quietly(kalman_gain, plant.replace(F=self.F, E=self.E))
             return np.linalg.lstsq(plant.A, L, rcond=None)[0], None, None
@@ -227,7 +231,7 @@ def _gives_the_state(C: Array) -> bool:
     return np.linalg.matrix_rank(C / np.where(size > 0, size, 1), _LAST_DIGITS) == C.shape[1]
 
 
-def _stabilising(
+def stabilising(
     A: Array, B: Array, Q: Array, R: Array, level: float, decay: float
 ) -> tuple[Array, Array, Array] | None:
     """The gain, the Riccati solution and the nudged Q; see ``_NUDGES``."""

@@ -7,6 +7,8 @@ point or a cycle by itself, whatever modes no input moves.
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from controllers.guarantees.request import Request
@@ -73,6 +75,7 @@ class Response:
         self.slots = np.concatenate([np.arange(prefix), np.tile(prefix + phases, len(turns))])
         early = np.isin(np.arange(prefix), graded(prefix, _PARAMETERS))
         self.coarse = np.concatenate([early, np.repeat(coarse_turns, period)])
+        self.own = self.steps.size  # the samples so far; a subclass may add other plants'
         self.moves = abs(self.slope).max(axis=2, initial=0) > 1e-9 * scales.columns
 
     def _splines(self) -> Array:
@@ -82,6 +85,7 @@ class Response:
         count = max(_PARAMETERS // max(movable.size, 1), _LEAST_KNOTS)
         early = graded(self.prefix, count)
         late = np.linspace(0, self.period, min(self.period, count), endpoint=False)
+        self._knots = early, late
         basis = np.zeros((self.prefix + self.period, early.size + late.size))
         for knot, hat in enumerate(np.eye(early.size)):
             basis[: self.prefix, knot] = np.interp(np.arange(self.prefix), early, hat)
@@ -131,6 +135,33 @@ class Response:
     def values(self, parameters: Array) -> Array:
         """The columns of one run, by sample."""
         return self.base + self.slope @ parameters
+
+    def smooth_changes(self, count: int) -> Array:
+        """Columns of parameters, which change each input about ``count`` knots of the prefix, ever
+        further apart, and about as many of the loop."""
+        from scipy.linalg import block_diag
+
+        early, late = self._knots
+        few = np.unique(np.geomspace(2, self.prefix + 1, count).round() - 2)
+        few = np.unique(early[np.searchsorted(early, few)])
+        turn = late[:: -(-late.size // count)]
+        hats = block_diag(
+            np.transpose([np.interp(early, few, hat) for hat in np.eye(few.size)]),
+            np.transpose(
+                [np.interp(late, turn, hat, period=self.period) for hat in np.eye(turn.size)]
+            ),
+        )
+        return np.asarray(np.kron(hats, np.eye(int(self.scales.movable.sum()))), float)
+
+    def along(self, origin: Array, changes: Array) -> Response:
+        """The runs whose parameters are ``origin + changes @ p``, with p as their parameters."""
+        other, both = (
+            copy.copy(self),
+            np.block([[np.eye(1, 1 + len(changes.T))], [origin[:, None], changes]]),
+        )
+        other.parameters, other.v, other._orbit = len(changes.T), self.v @ both, self._orbit @ both
+        other.base, other.slope = self.values(origin), self.slope @ changes
+        return other
 
     def samples_at(self, slots: tuple[int, ...]) -> Indices:
         """The samples at these slots, which are in rising order."""

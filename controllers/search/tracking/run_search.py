@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.guarantees.faces import Face, Faces
+from controllers.guarantees.faces import Faces
 from controllers.guarantees.request import Request
 from controllers.guarantees.tracking.tracking_plan import TrackingPlan, assess
 from controllers.logic.tasks import look_ahead, settles_in, split, waits
@@ -174,21 +174,35 @@ class RunSearch:
             length = int(length * _GROWTH)
         yield _LONGEST_CYCLE if cycling else MAX_STEPS
 
+    def _layout(self, length: int, cycling: bool) -> Layout:
+        self.clock.stage(f"planning a {'cycle' if cycling else 'run'} of {length:,} steps")
+        lead_in = length // 3 if cycling and not waits(self.formula.task) else length
+        return Layout(
+            self.request,
+            self.faces,
+            self.scales,
+            self._planning_gain,
+            deadline=max(lead_in, self.needed),
+            settled=lead_in,
+            period=length if cycling else 1,
+        )
+
+    def ever_longer(self) -> Iterator[tuple[Attempt, Sketch]]:
+        """The best sketch, and then one with its gains at each greater length."""
+        assert self.best is not None
+        yield (first := self.best.attempt), self.best.sketch
+        cycling = (period := first.layout.response.period) > 1
+        for length in self._lengths(cycling):
+            if length > (period if cycling else first.layout.settled):
+                attempt = Attempt(self._layout(length, cycling), first.errors, self.clock)
+                if (sketch := attempt.sketch(near_miss=False)) is not None:
+                    yield attempt, sketch
+
     def _climb(self, errors: Errors, *, cycling: bool, patient: bool) -> None:
         """Longer and longer runs, until one fits with comfort, or length no longer helps."""
         score, gain, stalls = -np.inf, np.inf, 0
         for length in self._lengths(cycling):
-            self.clock.stage(f"planning a {'cycle' if cycling else 'run'} of {length:,} steps")
-            lead_in = length // 3 if cycling and not waits(self.formula.task) else length
-            layout = Layout(
-                self.request,
-                self.faces,
-                self.scales,
-                self._planning_gain,
-                deadline=max(lead_in, self.needed),
-                settled=lead_in,
-                period=length if cycling else 1,
-            )
+            layout = self._layout(length, cycling)
             attempt = Attempt(layout, errors, self.clock)
             choices = layout.unrolling.has_choices
             # How near a tour of several goals comes says little while it is far too short.
@@ -294,7 +308,7 @@ class RunSearch:
                 rows.column == column for column in order if shares[column] > 0.2 * shares.max()
             ]
         return ", with ".join(
-            self._row_in_words(clearances, rows, int(np.argmax(blame * among)))
+            clearances.in_words(rows, int(np.argmax(blame * among)))
             for among in worst
             if among.any()
         )
@@ -316,26 +330,6 @@ class RunSearch:
             if (added > TOLERATED * self.scales.columns[:outputs]).any():
                 return f"; and {blamed(added.max())}"
         return ""
-
-    def _row_in_words(self, clearances: Clearances, rows: Rows, row: int) -> str:
-        response, (sample, column, sign, bound) = (
-            clearances.response,
-            (field[row] for field in rows[:4]),
-        )
-        when = f"at step {response.steps[sample]}"
-        if response.steps[sample] >= response.prefix + response.period:
-            when = "in the long run"
-        axis = column - len(self.faces.directions)
-        if axis < 0:
-            what = self.faces.describe(Face(int(column), int(sign), float(bound)))
-        else:
-            side = "upper" if sign > 0 else "lower"
-            what = f"the {side} limit {sign * bound + 0.0:g} of input {axis}"
-        band = clearances.band
-        if self.request.certain:
-            size = max(-band.low[sample, column], band.high[sample, column])
-            return f"{what} {when} (error up to {size:.3g})"
-        return f"{what} {when} (standard deviation {band.std[sample, column]:.3g})"
 
 
 def _error_sizes(clearances: Clearances) -> Array:

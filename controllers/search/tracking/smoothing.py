@@ -25,6 +25,7 @@ _IDLE_WEIGHT = 1e-4  # on inputs at rest other than the least
 _NORM = 8  # the greatest of several promises' risks is smoothed to this norm of them
 _QUIET = 1e-3  # a margin below this share of its scale is kept whole, and not traded
 _NEWTON_STEPS = 12
+_MANY_ROWS, _ROWS_IN_A_ROUND = 3000, 150
 
 
 class Squares(NamedTuple):
@@ -44,7 +45,25 @@ class Squares(NamedTuple):
         return float(np.sum((self.matrix @ parameters + self.offset) ** 2)) + self.rest
 
     def least(self, room: Array, slope: Array) -> Array | None:
-        """The parameters of least cost with ``room + slope @ parameters >= 0``, if any."""
+        """The parameters of least cost with ``room + slope @ parameters >= 0``, if any.
+
+        Where the rows are many, each round adds those that the last one broke most.
+        """
+        if room.size <= _MANY_ROWS:
+            return self._least(room, slope)
+        chosen = np.zeros(room.size, bool)
+        while (found := self._least(room[chosen], slope[chosen])) is not None:
+            left = room + slope @ found
+            if not (broken := np.flatnonzero((left < -1e-6) & ~chosen)).size:
+                break
+            worst = (
+                part[left[part].argmin()]
+                for part in np.array_split(broken, min(broken.size, _ROWS_IN_A_ROUND))
+            )
+            chosen[list(worst)] = True
+        return found
+
+    def _least(self, room: Array, slope: Array) -> Array | None:
         from scipy.linalg import solve_triangular
         from scipy.optimize import nnls
 
@@ -81,10 +100,8 @@ def roughness(
     """What an engineer dislikes in a run: changing inputs, and not coming to rest in the middle."""
     response, limits = clearances.response, clearances.request.limits
     prefix, period, outputs = response.prefix, response.period, len(clearances.faces.directions)
-    values = (
-        np.concatenate([response.slope, response.base[..., None]], axis=2)
-        / clearances.scale[:, None]
-    )
+    own = slice(response.own)
+    values = np.dstack([response.slope[own], response.base[own]]) / clearances.scale[:, None]
     u, orbit = values[:, outputs:], values[-period:]
     constant = np.eye(values.shape[2])[-1]
 
@@ -96,8 +113,9 @@ def roughness(
         (u[: prefix + period] - level) * np.sqrt(_DETOUR_WEIGHT) / prefix,
         (level - np.outer(idle, constant)) * np.sqrt(_IDLE_WEIGHT / prefix),
     ]
-    tail = values[prefix:-period] - orbit[response.slots[prefix:-period] - prefix]
-    terms.append(tail[response.coarse[prefix:-period]] * np.sqrt(tail_weight / prefix))
+    settling = slice(prefix, response.own - period)
+    tail = values[settling] - orbit[response.slots[settling] - prefix]
+    terms.append(tail[response.coarse[settling]] * np.sqrt(tail_weight / prefix))
     if clearances.whole:
         straying = values[witness.deadline : prefix, :outputs] - orbit[:1, :outputs]
         terms.append(straying * np.sqrt(_STRAYING_WEIGHT) / prefix)
