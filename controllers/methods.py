@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from transys import Box, Grid, LTISystem
+from transys import Box, Grid, LTISystem, Uncertain
 from transys.geometry.distributions import Start
 from transys.nonlinear import NonlinearSystem
 from transys.support.progress import progress_bar
@@ -24,6 +24,7 @@ from .search.grid.gain_ladder import design_on_a_grid
 from .search.refusal import Outcome, refusal
 from .search.tracking.run_search import RunSearch
 from .search.tube.tube_design import TubeDesign
+from .search.uncertain.uncertain_search import UncertainSearch
 
 _FEW_STATES = 2
 _FEW_LEVELS, _FEW_NOMINAL_LEVELS = (
@@ -33,7 +34,7 @@ _FEW_LEVELS, _FEW_NOMINAL_LEVELS = (
 
 
 def design(
-    plant: LTISystem | NonlinearSystem,
+    plant: LTISystem | Uncertain | NonlinearSystem,
     formula: str,
     regions: Mapping[str, Any],
     *,
@@ -100,6 +101,13 @@ def design(
             return TubeDesign(asked, K, L, Clock(bar, seconds)).design()
     if sensors is not None:
         raise ValueError("sensors is for a nonlinear plant; an LTISystem has its own C")
+    family = None
+    if isinstance(plant, Uncertain):
+        if states is not None:
+            raise ValueError(
+                "an Uncertain plant tracks one run, and takes no grid: leave out states"
+            )
+        family, plant = plant._family(), plant.at()
     request = Request(
         plant,
         formula,
@@ -111,12 +119,15 @@ def design(
         distribution_free=distribution_free,
         process_noise=process_noise,
         sensor_noise=sensor_noise,
+        family=family,
     )
     if states is not None and isinstance(inputs, Grid):
         return design_on_a_grid(GridProblem(request, states), K, L, progress)
     with progress_bar("design", "stages", None, progress) as bar:
         clock = Clock(bar, seconds)
-        if states is None:
+        if family is not None:
+            outcome = UncertainSearch(request, RunSearch(request.over(None), K, L, clock)).outcome()
+        elif states is None:
             outcome = _without_a_grid(request, K, L, clock)
         elif reason := _against_the_game(request, K, L):
             raise ValueError(
@@ -126,7 +137,7 @@ def design(
         else:
             outcome = GameSearch(request, instance("states", states, Grid), clock).outcome()
     if outcome.plan is None or outcome.risk > request.allowed_risk():
-        raise refusal(request.attainable(), outcome, seconds)
+        raise refusal(request, outcome, seconds)
     return Design(outcome.plan, outcome.relation)
 
 

@@ -1,0 +1,241 @@
+"""Design for every plant in ranges of parameters.
+
+1. Solve the problem for the plant at the centre. That gives a first length, corridors and a run.
+2. Tune the gains on a few plants, and fit one run to them all.
+3. Try many more plants. Those that fare badly join the few, and the search goes back to step 2.
+4. Split the ranges until each box is proved. A box may hand back a plant too.
+5. If no gains serve the few, try other faces, and then a longer run.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.guarantees.request import Request
+from controllers.guarantees.tracking.tracking_plan import TrackingPlan
+from controllers.search.clock import OutOfTime
+from controllers.search.refusal import Outcome
+from controllers.search.tracking.attempt import FAIR_SCORE, Attempt, Draft, Layout, Sketch
+from controllers.search.tracking.run_search import RunSearch
+from relations.tracking.nominal_run import NominalRun
+from relations.uncertain.uncertain_error import Problem
+from relations.uncertain.uncertain_relation import UncertainRelation, noise_bounds
+from transys import Box
+from transys.support.validation import Array
+
+from .diagnosis import Diagnosis
+from .robust_lqg import RobustLQG, Settings
+from .samples import EnvelopeErrors, Loops, SampledErrors, Samples
+from .splitting import Judged, Proved, Splitting
+from .tuning import Trial, Tuning
+
+_FIRST_CORNERS, _HANDED_BACK, _APART = 8, 6, 0.7  # the last is a share of a range's radius
+_ROUNDS, _FUSSY_ROUNDS = 10, 4  # in the first, a plant is handed back if it has little comfort
+_PROGRESS, _PATIENCE = 0.1, 2  # a share of the shortfall; and lengths with less
+_HOPELESS = -3.0  # a score from which another run will not recover
+_SHRINKINGS, _SHRINKING = 3, 0.7
+
+
+class _Candidate(NamedTuple):
+    """A controller, and a run that is polished for it."""
+
+    attempt: Attempt
+    loops: Loops
+    draft: Draft
+
+
+class UncertainSearch:
+    """The search for a request with a ``family``. ``centre`` is that for its middle plant."""
+
+    def __init__(self, request: Request, centre: RunSearch) -> None:
+        assert request.family is not None
+        self.request, self.family, self.centre, self.clock = (
+            request,
+            request.family,
+            centre,
+            centre.clock,
+        )
+        corners = self.family.corners(np.random.default_rng(0), _FIRST_CORNERS)
+        self.samples = Samples(request, np.vstack([self.family.ranges.centre, corners]))
+        self.plan: TrackingPlan | None = None
+        self._settings: Settings | None = None
+        self._nearest: _Candidate | None = None
+        self._diagnosis: Diagnosis | None = None
+        self._unproved: Judged | None = None
+
+    def outcome(self) -> Outcome:
+        """The plan; or else the best one that is found, and what limits it."""
+        exact, centre = self.centre.outcome(), self.samples.points[0]
+        if exact.risk > self.request.allowed_risk():
+            limit = f"{exact.limit}, even for the plant at the centre of the ranges"
+            return Outcome(None, None, limit, exact.timed_out, self._suspects(centre))
+        with contextlib.suppress(OutOfTime):
+            if self._solved() and self.plan:
+                return Outcome(self.plan, self.plan.relation, "", False)
+        timed_out, (sentences, suspects) = self.clock.left <= 0, self._what_fails()
+        with contextlib.suppress(OutOfTime):
+            self._settle_for_less()
+            sentences.append(self._what_would_do())
+        relation = None if self.plan is None else self.plan.relation
+        return Outcome(self.plan, relation, ". ".join(sentences), timed_out, suspects)
+
+    def _solved(self) -> bool:
+        """A user's own observer is tried as it is, before it gets an integrator."""
+        for integral in (True,) if self.centre.gains.own_L is None else (False, True):
+            best, stalls, self._settings = -np.inf, 0, None
+            for attempt, sketch in self.centre.ever_longer():
+                merit = self._at_one_length(attempt, sketch, integral)
+                if self.plan is not None:
+                    return True
+                stalls = 0 if merit > best + _PROGRESS * abs(merit) else stalls + 1
+                if stalls >= _PATIENCE:
+                    break
+                best = max(best, merit)
+        return False
+
+    def _at_one_length(self, attempt: Attempt, sketch: Sketch, integral: bool) -> float:
+        """The best merit, with the centre's faces and then with others that leave more room."""
+        layout, draft = attempt.layout, attempt.polished(sketch)
+        if draft is None:
+            return -np.inf
+        trial = self._in_corridors(layout, draft, integral)
+        if self.plan is None and layout.unrolling.has_choices and trial.fit and trial.loops:
+            errors = EnvelopeErrors(trial.loops, draft.parameters)
+            wide = Attempt(layout, errors, self.clock)
+            if (found := wide.sketch(near_miss=False)) and (draft := wide.polished(found)):
+                return max(trial.merit, self._in_corridors(layout, draft, integral).merit)
+        return trial.merit
+
+    def _in_corridors(self, layout: Layout, draft: Draft, integral: bool) -> Trial:
+        """Steps 2 to 4, from the faces and the run of ``draft``."""
+        witness, parameters, before = draft.witness, draft.parameters, -np.inf
+        for done in range(_ROUNDS):
+            self.clock.stage(f"tuning gains on {len(self.samples.points)} plants")
+            mismatch = self.samples.mismatch(
+                layout.response.run(parameters), layout.response.prefix
+            )
+            lqg = RobustLQG(self.centre.gains, mismatch, integral=integral)
+            tuning = Tuning(lqg, layout, witness, parameters, self.clock)
+            trial = self._noted(tuning, tuning.tuned(self.samples, self._settings))
+            if trial.fit is None or trial.loops is None:
+                break
+            attempt = Attempt(layout, SampledErrors(trial.loops, tuning.deadline), self.clock)
+            sketch: Sketch | None = Sketch(witness, trial.fit, trial.score)
+            if _HOPELESS < trial.score < 2 * FAIR_SCORE:  # the whole family of runs may do better
+                sketch = attempt.fitted(witness)
+            if sketch is None or sketch.fit.score <= _HOPELESS:
+                break
+            parameters = sketch.fit.parameters
+            if sketch.fit.score > -1 and (found := attempt.polished(sketch)):
+                candidate, comfort = _Candidate(attempt, trial.loops, found), sketch.fit.score / 8
+                if self._nearest is None or found.risk <= max(
+                    self._nearest.draft.risk, attempt.allowed
+                ):
+                    self._nearest = candidate
+                if found.risk <= attempt.allowed * len(self.samples.points):
+                    witness, parameters, count = (
+                        found.witness,
+                        found.parameters,
+                        len(self.samples.points),
+                    )
+                    self._prove(candidate, attempt.allowed, comfort * (done < _FUSSY_ROUNDS))
+                    if self.plan is not None:
+                        break
+                    if len(self.samples.points) > count:
+                        before = -np.inf
+                        continue
+            if trial.merit < before + _PROGRESS * abs(trial.merit):
+                break
+            before = trial.merit
+        return trial
+
+    def _noted(self, tuning: Tuning, trial: Trial) -> Trial:
+        """Keep the trial to start from, and to explain a refusal by."""
+        known = self._diagnosis
+        if known is None or known.samples is not self.samples or trial.merit > known.trial.merit:
+            self._diagnosis = Diagnosis(tuning, self.samples, trial)
+        self._settings = trial.settings if trial.fit else self._settings
+        return trial
+
+    def _prove(self, candidate: _Candidate, allowed: float, comfort: float) -> None:
+        """Steps 3 and 4: set the plan, or add the plants that stand in its way."""
+        request, (attempt, loops, draft) = self.request, candidate
+        model, run = loops.filtered.plant, attempt.layout.response.run(draft.parameters)
+        no_loads = np.zeros((run.length, len(model.A) - len(run.x.T)))
+        run = NominalRun(model, np.c_[run.x, no_loads], run.u, run.loop)
+        bounds = noise_bounds(self.family, request.plant, request.noise)
+        problem = Problem(self.family, request.plant.initial, bounds, run, loops.filtered, loops.K)
+        scale, growth = attempt.clearances.scale, loops.growth.max()
+        splitting = Splitting(request, problem, draft.witness, growth, scale, self.clock)
+
+        def is_poor(plant: Judged) -> bool:
+            return plant.risk > 0.8 * allowed or (comfort > 0 and plant.lack > -comfort)
+
+        self.clock.stage("trying more plants")
+        found: Proved | list[Judged] = splitting.worst_plants()
+        new = self._new(filter(is_poor, found))  # type: ignore[arg-type]
+        if not new and found[0].risk <= allowed:  # type: ignore[union-attr]
+            found = splitting.outcome(allowed)
+            if isinstance(found, Proved):
+                relation = UncertainRelation(
+                    self.family, request.plant, run, loops.filtered, loops.K, found.partition
+                )
+                self.plan = TrackingPlan(request, relation, draft.witness, found.risks)
+                return
+            new, self._unproved = self._new(filter(is_poor, found)), found[0]
+        if new:
+            self.samples = Samples(request, np.vstack([self.samples.points, *new]))
+
+    def _new(self, plants: Iterator[Judged]) -> list[Array]:
+        """The first few that are no samples yet, and are not near each other."""
+        chosen: list[Array] = []
+        for point in (plant.lower for plant in plants):
+            apart = (abs(point - other) > _APART * self.family.ranges.radius for other in chosen)
+            if all(map(np.any, apart)) and not (self.samples.points == point).all(axis=1).any():
+                chosen.append(point)
+        return chosen[:_HANDED_BACK]
+
+    def _settle_for_less(self) -> None:
+        """Prove the nearest miss at a lower confidence, so that a refusal can name one."""
+        if self._nearest and not self.request.certain and self._nearest.draft.risk < 0.3:
+            allowed = max(self._nearest.draft.risk, self.request.allowed_risk())
+            self._prove(self._nearest, 2 * allowed, 0)
+
+    def _suspects(self, point: Array) -> list[tuple[str, Request]]:
+        return [(f"for the plant with {self.family.describe(point)}, ", self.request.at(point))]
+
+    def _what_fails(self) -> tuple[list[str], list[tuple[str, Request]]]:
+        if (diagnosis := self._diagnosis) is None:
+            return ["no gains were tuned for the ranges"], []
+        sentences, point = [diagnosis.cause()], diagnosis.worst_plant()
+        if diagnosis.trial.score >= 0:
+            point = point if self._unproved is None else self._unproved.lower
+            plant = f"the plant with {self.family.describe(point)}"
+            sentences = [
+                f"every plant that was tuned for fits, but the proof did not close near {plant}"
+            ]
+        with contextlib.suppress(OutOfTime):
+            if names := diagnosis.parameters():
+                sentences.append(f"The uncertainty of {' and of '.join(names)} counts most")
+        return sentences, self._suspects(point)
+
+    def _what_would_do(self) -> str:
+        """Smaller ranges, for which the search has succeeded."""
+        self.clock.stage("shrinking the ranges")
+        share = min(self._diagnosis.share_that_may_do(), _SHRINKING) if self._diagnosis else 0.0
+        ranges = self.family.ranges
+        for _ in range(_SHRINKINGS if share else 0):
+            percent = max(math.floor(90 * share), 1)
+            radius = ranges.radius * percent / 100
+            smaller = self.family.within(Box(ranges.centre - radius, ranges.centre + radius))
+            if UncertainSearch(self.request.over(smaller), self.centre)._solved():
+                shrunk = f"{percent}% of its width: {smaller.in_words()}"
+                return f"It is solved with every range shrunk to {shrunk}"
+            share *= _SHRINKING
+        percent = max(math.ceil(100 * share), 2)
+        return f"The ranges would have to shrink to under {percent}% of their widths"
