@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transys import FiniteSystem, LTISystem
+from transys import FiniteSystem
 from transys.support.validation import Array, Indices, integer, matrix
 from transys.support.values import Immutable
 
@@ -17,10 +17,11 @@ class NominalRun(Immutable):
     """x_bar and u_bar at the nodes ``0..length-1``. After the last node comes the node ``loop``.
 
     The numbers need not obey the plant's dynamics. By how much they miss is carried into the
-    error, so a run that is far off only has a poor guarantee.
+    error, so a run that is far off only has a poor guarantee. ``plant`` is an ``LTISystem``
+    or a ``TracedPlant``; ``residuals`` is for the former.
     """
 
-    def __init__(self, plant: LTISystem, x: ArrayLike, u: ArrayLike, loop: int) -> None:
+    def __init__(self, plant: Any, x: ArrayLike, u: ArrayLike, loop: int) -> None:
         self.plant = plant
         self.x = matrix("the run's states", x, columns=plant.state_dimension)
         self.u = matrix("the run's inputs", u, len(self.x), plant.input_dimension)

@@ -78,13 +78,15 @@ class Deviation(NamedTuple):
     standard deviation of how ``outputs`` changes in the coming step.
 
     After their last step the arrays go on at the step ``loop``; if that is ``None``, they say
-    nothing of later steps.
+    nothing of later steps. They fail with a probability of at most ``risk``. Unless that is 0,
+    the number in a band may hang on the noise.
     """
 
     outputs: Band
     inputs: Band
     change: Array
     loop: int | None
+    risk: float = 0.0
 
 
 class TrackingError(Immutable):

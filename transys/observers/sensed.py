@@ -41,7 +41,7 @@ class TracedMap(Value, DiscreteMap):
 
     def dynamics(self, x: Array, u: Array) -> Array:
         """It also takes arrays with one run in each row."""
-        return _evaluated(self.map.graph, x, u)
+        return evaluated(self.map.graph, x, u)
 
     def _graph(self, method: str, sizes: list[int], inputs: Array | None) -> Graph:
         return self.map.graph
@@ -50,10 +50,41 @@ class TracedMap(Value, DiscreteMap):
         return self.map.graph
 
 
-def _evaluated(graph: Graph, x: Array, u: Array) -> Array:
-    outputs = graph([np.moveaxis(x, -1, 0), np.moveaxis(u, -1, 0)])
-    runs = np.broadcast_shapes(np.shape(x)[:-1], np.shape(u)[:-1])
-    return np.stack([np.broadcast_to(output, runs) for output in outputs], axis=-1)
+def evaluated(graph: Graph, *arguments: Array) -> Array:
+    """A graph's outputs, for arrays with one run in each row."""
+    outputs = graph([np.moveaxis(argument, -1, 0) for argument in arguments])
+    runs = np.broadcast_shapes(*(np.shape(argument)[:-1] for argument in arguments))
+    values = np.empty((len(outputs), *runs))
+    for axis, output in enumerate(outputs):
+        values[axis] = output
+    return np.moveaxis(values, 0, -1)
+
+
+def integrated(source: Dynamics, x: Array, u: Array, w: Array, substeps: int) -> Array:
+    """One step under a w that is held: of a map, or of an ODE by Runge and Kutta's method."""
+    if source.duration is None:
+        return evaluated(source.graph, x, u) + w
+    graph, length = source.graph, source.duration / substeps
+    with np.errstate(all="ignore"):
+        for _ in range(substeps):
+            first = evaluated(graph, x, u) + w
+            second = evaluated(graph, x + length / 2 * first, u) + w
+            third = evaluated(graph, x + length / 2 * second, u) + w
+            fourth = evaluated(graph, x + length * third, u) + w
+            x = x + length / 6 * (first + 2 * (second + third) + fourth)
+    return x
+
+
+def simulated(source: Dynamics, x: Array, u: Array, w: Array) -> Array:
+    """The same, with the substeps halved until the result stays as it is."""
+    substeps, fine = 1, integrated(source, x, u, w, 1)
+    while source.duration is not None and substeps < 2 * MAX_SUBSTEPS:
+        substeps, coarse = 2 * substeps, fine
+        fine = integrated(source, x, u, w, substeps)
+        moved = abs(fine - x).max(axis=0) + abs(fine).max(axis=0) * 1e-6
+        if (abs(fine - coarse) <= 1e-6 * moved).all():
+            break
+    return fine
 
 
 class SensedPlant(Value):
@@ -75,29 +106,8 @@ class SensedPlant(Value):
         self.noise = bounded_box("noise", noise, n + len(self.C))
 
     def under_noise(self, x: Array, u: Array, w: Array) -> Array:
-        """The next state, for arrays with one run in each row. This is for simulation: an ODE's w
-        is held for the step, and its substeps are halved until the result stays as it is."""
-        if self.source.duration is None:
-            return _evaluated(self.source.graph, x, u) + w
-        substeps, coarse = 2, self._integrated(x, u, w, 1)
-        while True:
-            fine = self._integrated(x, u, w, substeps)
-            moved = abs(fine - x).max(axis=0) + abs(fine).max(axis=0) * 1e-6
-            if (abs(fine - coarse) <= 1e-6 * moved).all() or substeps >= 2 * MAX_SUBSTEPS:
-                return fine
-            substeps, coarse = 2 * substeps, fine
-
-    def _integrated(self, x: Array, u: Array, w: Array, substeps: int) -> Array:
-        assert self.source.duration is not None
-        graph, length = self.source.graph, self.source.duration / substeps
-        with np.errstate(all="ignore"):
-            for _ in range(substeps):
-                first = _evaluated(graph, x, u) + w
-                second = _evaluated(graph, x + length / 2 * first, u) + w
-                third = _evaluated(graph, x + length / 2 * second, u) + w
-                fourth = _evaluated(graph, x + length * third, u) + w
-                x = x + length / 6 * (first + 2 * (second + third) + fourth)
-        return x
+        """The next state, for simulation; see ``simulated``."""
+        return simulated(self.source, x, u, w)
 
     def __repr__(self) -> str:
         kind = "map" if self.source.duration is None else "sampled ODE"
