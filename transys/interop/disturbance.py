@@ -23,7 +23,7 @@ of those integrals is enclosed in G W, for a matrix G and a box W.
    is large, the states' own axes serve instead.
 
 G has the held columns first, and then those of the rest. The exponentials that give each p are
-those of ``sampled_flow``: proved for up to eight states, and beyond that taken as exact. The sums,
+those of ``sampled_flow``: proved for a small stiff model, and otherwise taken as exact. The sums,
 the products and V are in floating point. Their round-off is not bounded, but allowed for: the rest
 is widened by 1e-9 of how far each state is moved.
 """

@@ -65,12 +65,13 @@ def _sampled(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> L
 
 
 def sampled_flow(A: Array, period: float) -> tuple[Array, Array]:
-    """exp(A t) and its integral. For a few states, each entry is proved to be right to about 12
-    digits: floating point proposes it, and where that is further off, the proved one is taken."""
+    """exp(A t) and its integral. Floating point loses digits as the norm of A t grows. So for a
+    stiff model of a few states, each entry is proved to be right to about 12 digits: where floating
+    point is further off, the proved one is taken."""
     unit = _balancing_units(A, period)
     ratio = unit / unit[:, None]
     proposed = np.array(exact_flow(A * ratio, period))
-    if len(A) <= _MOST_PROVED:
+    if len(A) <= _MOST_PROVED and abs(A).max() > _LARGE_NORM / period:
         proved = np.array(proved_flow(A * ratio, period))
         proposed = np.where(abs(proposed - proved) <= _CLOSE * abs(proved), proposed, proved)
     return proposed[0] / ratio, proposed[1] / ratio
