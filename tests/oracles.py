@@ -237,12 +237,12 @@ def finite_truth(formula, words, step=0):
     return met
 
 
-def affine_loop(result, start, steps):
+def affine_loop(result, start, steps, plant=None):
     """z and u as affine functions of all noise, by stepping the unclipped controller on probes.
 
     Returns their means by step, and their loadings by noise and step. ``start`` is x(0)'s mean.
     """
-    plant, controller = result.request.plant, copy.copy(result.controller)
+    plant, controller = plant or result.request.plant, copy.copy(result.controller)
     controller.limits, (n, k), p = None, plant.F.shape, plant.E.shape[1]
     probes = np.eye(1 + n + steps * (k + p))[:, 1:]
     factor = plant.initial.factor() if isinstance(plant.initial, Gaussian) else np.zeros((n, n))

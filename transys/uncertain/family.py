@@ -111,6 +111,13 @@ class Family(Value):
     def _entries(self, points: Array) -> Array:
         return np.column_stack(np.broadcast_arrays(*self.graph([points.T]), points[:, 0])[:-1])
 
+    def matrices(self, point: Array) -> Matrices:
+        """At these parameters."""
+        return self._shaped(self._entries(point[None])[0])
+
+    def _shaped(self, entries: Array) -> Matrices:
+        return Matrices(*map(np.reshape, self._split(entries), self.shapes))
+
     def plants(self, points: ArrayLike) -> list[LTISystem]:
         """One for each row of parameters."""
         return [self._plant(row) for row in self._entries(np.atleast_2d(points))]
@@ -127,9 +134,11 @@ class Family(Value):
         given, ranges = matrices_of(plant), self.ranges
         if [matrix.shape for matrix in given] != list(self.shapes):
             return False
-        wanted, point = np.concatenate([matrix.ravel() for matrix in given]), ranges.centre
-        size = abs(self._entries(self.corners(np.random.default_rng(0)))).max(axis=0)
+        wanted = np.concatenate([matrix.ravel() for matrix in given])
+        starts = np.vstack([ranges.centre, self.corners(np.random.default_rng(0))])
+        size = abs(entries := self._entries(starts)).max(axis=0)
         size = size + 1e-6 * size.max()
+        point = starts[np.linalg.norm((entries - wanted) / size, axis=1).argmin()]
         for _ in range(_FITTING_STEPS):
             nudges = np.diag(np.where(point > ranges.centre, -1e-6, 1e-6) * ranges.radius)
             here, *near = (self._entries(np.vstack([point, point + nudges])) - wanted) / size
@@ -140,7 +149,7 @@ class Family(Value):
         return False
 
     def _plant(self, entries: Array) -> LTISystem:
-        M = Matrices(*map(np.reshape, self._split(entries), self.shapes))
+        M = self._shaped(entries)
         F, source = M.F, None
         if M.period.size:
             source = Sampling(M.continuous_A, M.F, M.period)

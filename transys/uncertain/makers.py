@@ -62,8 +62,13 @@ def _exact_flow(A: Any, duration: Any) -> Any:
 
 
 def _sampled_noise(A: Any, F: Any, period: Any) -> Any:
-    """Its factor is no smooth function, so it is left undefined. ``sampled_from`` describes it."""
-    return as_array(np.full((len(A), len(A)), math.nan))
+    """Its factor is no smooth function, so it is left undefined: ``sampled_from`` describes it.
+    Each entry is a node of its own, so that nothing made from them can pass for them."""
+    run, found = RUN.get(), np.empty((len(A), len(A)), object)
+    for place in np.ndindex(found.shape):
+        operands = run.nodes.constant(math.nan), run.nodes.constant(len(run.nodes.nodes) + 0.5)
+        found[place] = Symbol(run.record(Node("add", operands)))
+    return SymbolArray(found, float)
 
 
 def _same_entries(first: Any, second: Any) -> bool:

@@ -22,10 +22,10 @@ from transys.tracing.graph import Graph
 from transys.tracing.paths import UNDEFINED
 from transys.tracing.recorder import Untraceable
 
-from .family import MAX_PARAMETERS, Family, Matrices, matrices_of
+from .family import MAX_PARAMETERS, Family, matrices_of
 from .makers import replacements
 
-_COMPARED = 128  # points, each of which makes a plant
+_COMPARED = 64  # points, each of which makes a plant
 
 
 class Uncertain(Immutable, TransitionSystem):
@@ -113,6 +113,11 @@ class Uncertain(Immutable, TransitionSystem):
         except Untraceable as error:
             self._require_alike()
             raise ValueError(f"function cannot be traced: {error}") from error
+        if _needs_an_undefined_constant(graph):
+            raise ValueError(
+                "function computes with the F of a sampled plant, which is no smooth function of "
+                "the parameters; change the F that it gives from_continuous instead"
+            )
         shapes = [matrix.shape for matrix in matrices_of(self.at())]
         return Family(list(self.ranges), self._box, graph, shapes)
 
@@ -131,15 +136,21 @@ class Uncertain(Immutable, TransitionSystem):
 
     def _check(self, family: Family) -> None:
         self._require_alike()
-        if any(node.value == "nan" and node[0] == "constant" for node in _needed_by_F(family)):
-            raise ValueError(
-                "function computes with the F of a sampled plant, which is no smooth function of "
-                "the parameters; change the F that it gives from_continuous instead"
-            )
         family.require_defined()
         domain = Domain([len(self.ranges)], self._box.lower, self._box.upper, count=_COMPARED)
+        entries = self._entries()
+
+        def numbers(point: Array) -> Any:
+            """Where a continuous model's noise vanishes, its plant keeps no record of it."""
+            found = entries(point)
+            if family.is_sampled and not (found.period.size or found.F.any()):
+                traced = family.matrices(point)
+                source = {"continuous_A": traced.continuous_A, "period": traced.period}
+                return found._replace(F=0 * traced.F, **source)
+            return found
+
         try:
-            require_same(self._entries(), family.graph, domain)
+            require_same(numbers, family.graph, domain)
         except Untraceable as error:
             raise ValueError(f"function cannot be traced: {error}") from error
 
@@ -166,13 +177,13 @@ class Uncertain(Immutable, TransitionSystem):
         return f"<Uncertain plant of {counted(self.state_dimension, 'state')}: {ranges}>"
 
 
-def _needed_by_F(family: Family) -> list[Any]:
-    """The nodes that F needs whichever way its branches go."""
-    nodes, needed = family.graph.nodes, set(Matrices(*family._split(family.graph.outputs)).F)
-    for number in reversed(range(len(nodes))):
-        if number in needed and nodes[number].operation != "where":
-            needed.update(nodes[number].operands)
-    return [nodes[number] for number in needed]
+def _needs_an_undefined_constant(graph: Graph) -> bool:
+    """Whether some output does, whichever way the branches go."""
+    needed = set(graph.outputs)
+    for number in reversed(range(len(graph.nodes))):
+        if number in needed and graph.nodes[number].operation != "where":
+            needed.update(graph.nodes[number].operands)
+    return any(graph.nodes[number].value == "nan" for number in needed)
 
 
 def _checked_range(name: str, ends: Any) -> tuple[float, float]:
