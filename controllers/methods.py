@@ -16,7 +16,7 @@ from transys.support.validation import flag, instance, number
 
 from .guarantees.design import Design
 from .guarantees.grid.problem import GridProblem
-from .guarantees.request import Request
+from .guarantees.request import Request, Requirement
 from .guarantees.tube.sensed_request import SensedRequest, sensed_plant
 from .search.clock import Clock
 from .search.game.game_search import GameSearch, unsuitable
@@ -36,7 +36,7 @@ _FEW_LEVELS, _FEW_NOMINAL_LEVELS = (
 def design(
     plant: LTISystem | Uncertain | NonlinearSystem,
     formula: str,
-    regions: Mapping[str, Any],
+    regions: Mapping[str, Any] | None = None,
     *,
     states: Grid | None = None,
     inputs: Box | Grid,
@@ -54,6 +54,7 @@ def design(
 ) -> Design:
     """A controller under which the real plant meets ``formula``, with inputs in range.
 
+    The formula names ``regions``, or compares the outputs, as in ``G[1min:3min] heat <= 1.1``.
     ``inputs`` is the actuators' range, in which any value may be asked for, even if it is a
     ``Grid``. The plant starts in ``initial``, and the observer at ``estimate``. The gains ``K`` and
     ``L`` are chosen unless they are given; L is that of x_hat' = A x_hat + B u + L (y - C x_hat).
@@ -80,6 +81,7 @@ def design(
     (True, True)
     """
     seconds = number("time_limit", time_limit, positive=True)
+    regions = {} if regions is None else regions
     _warn_of_levels(inputs, states)
     if isinstance(plant, NonlinearSystem):
         if flag("distribution_free", distribution_free):
@@ -97,6 +99,7 @@ def design(
         asked = SensedRequest(
             sensed, formula, regions, states=states, inputs=inputs, estimate=estimate, system=plant
         )
+        _warn_of_the_formula(asked)
         with progress_bar("design", "stages", None, progress) as bar:
             return TubeDesign(asked, K, L, Clock(bar, seconds)).design()
     if sensors is not None:
@@ -107,7 +110,7 @@ def design(
             raise ValueError(
                 "an Uncertain plant tracks one run, and takes no grid: leave out states"
             )
-        family, plant = plant._family(), plant.at()
+        family, plant = plant._family(), _centre(plant)
     request = Request(
         plant,
         formula,
@@ -121,6 +124,7 @@ def design(
         sensor_noise=sensor_noise,
         family=family,
     )
+    _warn_of_the_formula(request)
     if states is not None and isinstance(inputs, Grid):
         return design_on_a_grid(GridProblem(request, states), K, L, progress)
     with progress_bar("design", "stages", None, progress) as bar:
@@ -139,6 +143,19 @@ def design(
     if outcome.plan is None or outcome.risk > request.allowed_risk():
         raise refusal(request, outcome, seconds)
     return Design(outcome.plan, outcome.relation)
+
+
+def _centre(plant: Uncertain) -> LTISystem:
+    """The centre's plant. A sampling time that depends on a parameter is not the family's."""
+    centre = plant.at()
+    ends = (plant.at(**{name: end}) for name, pair in plant.ranges.items() for end in pair)
+    shared = all(end._terms.sampling_time == centre._terms.sampling_time for end in ends)
+    return centre if shared else centre.replace(sampling_time=None)
+
+
+def _warn_of_the_formula(request: Requirement) -> None:
+    for doubt in request.reading.doubts:
+        warnings.warn(doubt, stacklevel=3)
 
 
 def _warn_of_levels(inputs: Box | Grid, states: Grid | None) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from controllers.logic.labelling import outputs_in
+from controllers.logic.reading import Compared
 from controllers.logic.spellings import tokens
 from transys import FiniteSystem, GridAbstraction, Region
 
@@ -16,18 +17,19 @@ _LISTED = 5
 def doubts(specification: Specification, *, outputs_are_names: bool) -> list[str]:
     """What to warn of. A constant that is also the name of an output is refused."""
     system, regions = specification.system, specification.regions
-    found = []
+    found = list(specification.doubts)
     for name in dict.fromkeys(literal.name for literal in specification.formula.literals()):
+        what = f"'{name.rstrip()}'" if isinstance(name, Compared) else f"regions[{name!r}]"
         if isinstance(system, GridAbstraction):
             if isinstance(regions[name], Region) and not _touches_grid(system, regions[name]):
-                found.append(f"regions[{name!r}] is empty on {system.states!r}: it meets no cell")
+                found.append(f"{what} is empty on {system.states!r}: it meets no cell")
             continue
         held, unmatched = outputs_in(system, name, regions[name])
         if unmatched:
             listed = ", ".join(map(repr, unmatched[:_LISTED]))
             found.append(f"regions[{name!r}] has {listed}, which matches no output of the system")
         elif not held:
-            found.append(f"regions[{name!r}] is empty: it holds no output of the system")
+            found.append(f"{what} is empty: it holds no output of the system")
     if isinstance(system, FiniteSystem):
         for doubt in _constants_like_outputs(specification, system):
             if outputs_are_names:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +15,16 @@ from controllers.logic.labelling import (
     label_cells,
     label_regions,
     label_states,
+    outputs_within,
 )
-from controllers.logic.parser import parse
+from controllers.logic.reading import Reading, read
+from controllers.logic.signals import Signals
+from controllers.logic.spellings import COMPARISON, tokens
 from controllers.logic.tasks import look_ahead
 from controllers.logic.terms import terms_of
-from transys import FiniteSystem, GridAbstraction
+from transys import FiniteSystem, GridAbstraction, TransitionSystem
 from transys.abstraction.arena import Arena, FiniteArena
+from transys.continuous import ContinuousSystem
 from transys.support.validation import Indices, Mask
 
 from .deadlines import direct_machine
@@ -28,6 +32,25 @@ from .parity import Automaton, Letter, Machine, state_limit, tabulate, terms_mac
 from .translation import spot_machine
 
 Abstraction = GridAbstraction | FiniteSystem
+
+
+def read_against(system: Abstraction, text: str, names: Collection[str]) -> Reading:
+    """A formula's reading. A finite system's outputs are compared exactly, one by one."""
+    if isinstance(system, GridAbstraction):
+        return read(text, names, Signals.of(system.system))
+    compares = isinstance(text, str) and any(t.text == COMPARISON for t in tokens(text, names))
+    reading = read(text, names, Signals.of(system) if compares else Signals())
+    exact = reading.strong.exact
+    regions = {name: outputs_within(system, exact[name]) for name in reading.strong.regions}
+    return reading._replace(strong=reading.strong._replace(regions=regions))
+
+
+def _how_to_abstract(system: Any) -> str:
+    if isinstance(system, ContinuousSystem):
+        return "; pass GridAbstraction(system, states, inputs), or call design"
+    if isinstance(system, TransitionSystem):
+        return "; if it reaches finitely many states, pass system.explore()"
+    return ""
 
 
 class Specification:
@@ -44,20 +67,27 @@ class Specification:
         if not isinstance(system, GridAbstraction | FiniteSystem):
             raise ValueError(
                 f"abstraction must be a GridAbstraction or a FiniteSystem, got "
-                f"{type(system).__name__}"
+                f"{type(system).__name__}{_how_to_abstract(system)}"
             )
         self.system = system
         if regions is None and isinstance(system, FiniteSystem):
             self.regions: dict[str, Any] = label_regions(system)
         else:
             self.regions = checked_names(regions)
+        self.text, self.doubts = str(formula), list[str]()
+        self.formula = formula if isinstance(formula, Formula) else self._read(formula)
         if isinstance(system, GridAbstraction):
             check_regions(system, self.regions)
-        self.formula = formula if isinstance(formula, Formula) else parse(formula, self.regions)
-        self.text = str(formula)
         self.terms = terms_of(self.formula)
         atoms = list(dict.fromkeys((self.terms or self.formula).atoms()))
         self.cells, self.letters = self._sort_cells(atoms)
+
+    def _read(self, text: str) -> Formula:
+        """The strong reading. Its comparisons join the regions."""
+        reading = read_against(self.system, text, self.regions)
+        self.regions |= reading.strong.regions
+        self.doubts = reading.doubts
+        return reading.strong.formula
 
     @cached_property
     def automaton(self) -> Automaton:

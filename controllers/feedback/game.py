@@ -11,7 +11,8 @@ from controllers.automata.parity import ACCEPT
 from controllers.files.c_source import CSource, constants, filled, limits_code, lookups, plant_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
-from controllers.logic.parser import parse
+from controllers.logic.reading import read
+from controllers.logic.signals import Signals
 from controllers.synthesis.policy_source import locate_code
 from relations import EstimateRelation
 from transys import Box, EstimateAbstraction, KalmanEstimate
@@ -41,11 +42,18 @@ class Policy:
     """
 
     def __init__(
-        self, formula: str, names: list[str], horizon: int, claims: Indices, actions: Indices
+        self,
+        formula: str,
+        names: list[str],
+        signals: Signals,
+        horizon: int,
+        claims: Indices,
+        actions: Indices,
     ) -> None:
         self.formula, self.names, self.horizon = formula, names, horizon
         self.claims, self.actions = claims, actions
-        self.automaton = ClaimAutomaton(parse(formula, names))
+        self.parsed = read(formula, names, signals).strong.formula
+        self.automaton = ClaimAutomaton(self.parsed)
         self.layers = self.automaton.layers(horizon)
         pairs = [(step, q) for step, layer in enumerate(self.layers) for q in layer]
         self.rows = {pair: row for row, pair in enumerate(pairs)}
@@ -189,7 +197,14 @@ def read_estimate_feedback(sections: Sections) -> EstimateFeedback:
     relation = EstimateRelation(
         EstimateAbstraction(system, restore(saved["grid"]), saved["inputs"])
     )
-    policy = Policy(saved["formula"], saved["names"], horizon, saved["claims"], saved["actions"])
+    policy = Policy(
+        saved["formula"],
+        saved["names"],
+        Signals.of(plant),
+        horizon,
+        saved["claims"],
+        saved["actions"],
+    )
     x, u, K = (saved["rest"][name] for name in Rest._fields)
     rest = Rest(vector("x", x, n), vector("u", u, m), matrix("K", K, m, n))
     controller = EstimateFeedback(

@@ -94,6 +94,6 @@ class Design(Immutable, Portable):
         if self.margins is not None:
             title = "Stability margins, one loop at a time (no part of the proof)"
             sections[title] = margin_remarks(self.margins)
-        remarks = report(sections)
-        terms = report({"Where": self.request.terms()})
+        remarks = self.request.signals.worded(report(sections))
+        terms = report({"Where": self.request.terms() + self.request.reading.remarks})
         return f"Design for {self.request.formula!r}\n{self.guarantee!r}\n{terms}\n{remarks}"

@@ -65,7 +65,7 @@ class Guarantee(Immutable, Summarised):
     @property
     def promises(self) -> list[str]:
         """The guarantee in words."""
-        return self._plan.promises()
+        return [self._plan.request.signals.worded(line) for line in self._plan.promises()]
 
     @property
     def assumptions(self) -> list[str]:

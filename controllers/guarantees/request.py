@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from controllers.files.records import record, restore
 from controllers.logic.formula import Formula
 from controllers.logic.labelling import check_dimensions, checked_names, evaluate, is_polyhedral
-from controllers.logic.parser import parse
+from controllers.logic.reading import read
+from controllers.logic.signals import Signals
 from relations.linear.deviation import noise_box, sampled_bound
 from relations.linear.error_system import ErrorSystem
 from relations.uncertain.uncertain_relation import noise_bounds
@@ -31,8 +32,8 @@ class Requirement(Immutable):
     """What every design is held to, whatever its plant.
 
     ``plant`` holds the start, ``limits`` is the actuators' range, and ``regions`` has only those
-    that the formula names. If ``certain``, nothing is random: there is no noise, or it stays in
-    the box ``noise``.
+    that the formula names or compares. ``parsed`` is its strong reading. If ``certain``, nothing is
+    random: there is no noise, or it stays in the box ``noise``.
     """
 
     plant: Any
@@ -45,8 +46,16 @@ class Requirement(Immutable):
         self.inputs, self.limits = inputs, _limits(inputs, self.plant.input_dimension)
         given = checked_names(regions)
         check_dimensions(given, len(self.plant.H))
-        self.formula, self.parsed = formula, parse(formula, given)
+        self.formula, self.reading = formula, read(formula, given, Signals.of(self.plant))
+        self.parsed, self.signals = self.reading.strong.formula, self.reading.signals
+        given |= self.reading.strong.regions
         self.regions = {literal.name: given[literal.name] for literal in self.parsed.literals()}
+
+    def loosened(self) -> Self:
+        """The same with the weak reading of its formula, for a proof that it is impossible."""
+        other, weak = copy.copy(self), self.reading.weak
+        vars(other).update(parsed=weak.formula, regions=checked_names(self.regions) | weak.regions)
+        return other
 
     def meets(self, atom: Formula, z: Array) -> Mask:
         """Which rows of ``z`` satisfy a Boolean formula."""
@@ -59,7 +68,9 @@ class Requirement(Immutable):
     def terms(self) -> list[str]:
         """What z and the inputs' range are, for the report."""
         H, C = self.plant.H, self.plant.C
-        if np.array_equal(H, np.eye(self.plant.state_dimension)):
+        if self.signals.outputs is not None:
+            output = f"z = ({', '.join(self.signals.outputs)})"
+        elif np.array_equal(H, np.eye(self.plant.state_dimension)):
             output = "z = x, the state"
             if not np.array_equal(C, H):
                 output += ", and not the measured y = Cx"
@@ -69,6 +80,8 @@ class Requirement(Immutable):
             )
             output = f"z = Hx, with H = {shown}"
         lines = [f"the regions speak of {output}"]
+        if self.signals.inputs is not None:
+            lines.append(f"the inputs are u = ({', '.join(self.signals.inputs)})")
         if isinstance(self.inputs, Grid):
             lines.append("an input may take any value in its range, also between the Grid's points")
         return lines
@@ -77,7 +90,7 @@ class Requirement(Immutable):
         """All but the plant and the estimate, which the controller's record holds."""
         return {
             "formula": self.formula,
-            "regions": [[name, record(region)] for name, region in self.regions.items()],
+            "regions": [[name, record(part)] for name, part in checked_names(self.regions).items()],
             "inputs": record(self.inputs),
         }
 
@@ -143,8 +156,9 @@ class Request(Requirement):
         """The same for one plant of the family."""
         assert self.family is not None
         process, sensor = noise_bounds(self.family, self.plant, self.noise) or (None, None)
+        terms = {key: getattr(self.signals, key) for key in ("outputs", "inputs", "sampling_time")}
         return Request(
-            self.family.plants(parameters)[0].replace(initial=self.plant.initial),
+            self.family.plants(parameters)[0].replace(initial=self.plant.initial, **terms),
             self.formula,
             self.regions,
             inputs=self.inputs,

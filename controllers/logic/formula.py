@@ -63,15 +63,22 @@ class Formula(NamedTuple):
         return [self] if self.boolean else [a for part in self.grouped() for a in part.atoms()]
 
     def __str__(self) -> str:
+        if self.operator == "out":
+            return "!" + inside(self.name)._enclosed()
         if not self.operands:
-            return {"in": self.name, "out": "!" + self.name}.get(self.operator, self.operator)
-        parts = [f"({part})" if len(part.operands) > 1 else str(part) for part in self.operands]
+            return self.name.rstrip() or self.operator
+        parts = [part._enclosed() for part in self.operands]
         if len(parts) == 1:
             bounds = "" if self.span in (None, (1, 1)) else "[{}:{}]".format(*self.span or ())
             if self.operator == "X" and self.span and bounds:
                 bounds = f"[{self.span[0]}]"
             return f"{self.operator}{bounds} {parts[0]}"
         return f" {self.operator} ".join(parts)
+
+    def _enclosed(self) -> str:
+        """As an operand. The name of a comparison's region is that comparison."""
+        compares = self.operator == "in" and " " in self.name
+        return f"({self})" if compares or len(self.operands) > 1 else str(self)
 
 
 TRUE, FALSE = Formula("true"), Formula("false")

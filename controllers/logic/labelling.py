@@ -6,6 +6,8 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Collection, Mapping
+from fractions import Fraction
+from numbers import Rational
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +17,10 @@ from transys.geometry.sets import Sides, parts_of
 from transys.support.validation import Array, Mask
 from transys.system import coordinates, hashable
 
+from .comparisons import HalfSpace
 from .formula import Formula
 from .parser import check_name
+from .reading import Compared
 
 _MAX_PIECES = 4_000_000
 
@@ -182,6 +186,27 @@ def outputs_in(system: FiniteSystem, name: str, region: Any) -> tuple[set[Any], 
     return (members & outputs) | labelled, sorted(unmatched, key=repr)
 
 
+def outputs_within(system: FiniteSystem, faces: Collection[HalfSpace]) -> set[Any]:
+    """The system's outputs in all of the half-spaces. Each is taken for the decimal that prints it,
+    so that an output of 0.3 is both at most and at least 0.3."""
+
+    def exact(z: Any) -> list[Fraction]:
+        if not np.isfinite(point := coordinates(z) or np.nan).all():
+            raise ValueError(
+                f"the formula compares outputs, but {z!r} is not made of finite numbers"
+            )
+        items = z if isinstance(z, tuple) else (z,)
+        pairs = zip(items, np.ravel(point).tolist(), strict=True)
+        return [Fraction(item if isinstance(item, Rational) else repr(x)) for item, x in pairs]
+
+    points = {z: exact(z) for z in set(system.outputs.values())}
+    return {
+        z
+        for z, point in points.items()
+        if all(sum(map(operator.mul, weights, point)) <= bound for weights, bound in faces)
+    }
+
+
 def _point(name: str, region: Region, output: Any) -> tuple[float, ...]:
     point = coordinates(output)
     if point is None or len(point) != region.dimension:
@@ -223,9 +248,11 @@ def without_code(
 
 
 def checked_names(regions: Mapping[str, Any] | None) -> dict[str, Any]:
-    """A copy of ``regions``, whose keys must be usable in a formula."""
+    """A copy of ``regions``, whose keys must be usable in a formula. Those that an earlier reading
+    made for its comparisons are left out."""
     if not isinstance(regions, Mapping | None):
         raise ValueError(f"regions must map names to regions, got {type(regions).__name__}")
-    for name in regions or ():
+    kept = {name: part for name, part in (regions or {}).items() if not isinstance(name, Compared)}
+    for name in kept:
         check_name(name)
-    return dict(regions or {})
+    return kept

@@ -60,7 +60,9 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
         if outcome.timed_out and reason is None
         else "Wider regions or inputs, later deadlines or better sensors"
     )
-    error = Unrealizable(". ".join([*sentences, f"{advice} may help"]))
+    if request.signals.seconds:
+        sentences.append(f"In steps, the formula was read as '{request.parsed}'")
+    error = Unrealizable(request.signals.worded(". ".join([*sentences, f"{advice} may help"])))
     error.best_confidence, error.impossible = best, reason is not None
     return error
 

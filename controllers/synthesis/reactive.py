@@ -28,9 +28,10 @@ def synthesize(
 ) -> StateFeedback:
     """A controller that enforces ``formula`` from every cell where one on the abstraction can.
 
-    ``regions`` maps the formula's names to sets over the output z. Nondeterminism is the
-    opponent's, and so is a cell that straddles a region's edge. For a ``FiniteSystem`` a region
-    may also be a set of outputs or a predicate, and without ``regions`` the outputs are the names.
+    ``regions`` maps the formula's names to sets over the output z; the formula may also compare
+    outputs, as in ``F[0:2s] z[0] >= 5``. Nondeterminism is the opponent's, and so is a cell that
+    straddles a region's edge. For a ``FiniteSystem`` a region may also be a set of outputs or a
+    predicate, and without ``regions`` the outputs are the names.
 
     Raises ``Unrealizable``, with the reason, if no cell wins, or if ``start`` is given and loses;
     with a measurement error, that is the first measurement.

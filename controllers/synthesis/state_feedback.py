@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from controllers.automata.parity import ACCEPT, from_zero
-from controllers.automata.specification import Abstraction, Specification
+from controllers.automata.specification import Abstraction, Specification, read_against
 from controllers.files.c_source import CSource, filled
 from controllers.files.portable import Portable, Sections, reads
 from controllers.files.records import record, restore
 from controllers.logic.labelling import without_code
+from controllers.logic.reading import Compared
 from relations import Verdict
 from relations.symbolic.feedback_refinement import is_traced, real_moves
 from transys import (
@@ -74,6 +75,11 @@ class StateFeedback(Portable):
     def regions(self) -> Mapping[str, Any]:
         """The regions that the formula names."""
         return MappingProxyType(self._regions)
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        """The regions, less those of the formula's comparisons."""
+        return {k: part for k, part in self._regions.items() if not isinstance(k, Compared)}
 
     @property
     def abstraction(self) -> Abstraction:
@@ -227,14 +233,14 @@ class StateFeedback(Portable):
             moved = real_moves(model, few=True)
             if not moved:
                 return moved
-        specification = Specification(model, self.formula, self._regions)
+        specification = Specification(model, self.formula, self._given)
         return check_strategy(specification, self.strategy).from_a_reset(self.memory != 0)
 
     def sections(self) -> Sections:
         finite = isinstance(self.states, FiniteSystem)
         system = self.source.system if isinstance(self.source, GridAbstraction) else self.source
         is_data = isinstance(system, LTISystem | SwitchedSystem | FiniteSystem | TracedMap)
-        regions = without_code(self.source, self._regions)
+        regions = without_code(self.source, self._given)
         saved = {
             "formula": self.formula,
             "regions": [[name, record(region)] for name, region in regions.items()],
@@ -302,6 +308,8 @@ def read_state_feedback(
     strategy = Strategy(**{name: frozen(table) for name, table in tables.items()})
     strategy.require_consistent(cells, len(inputs))
     regions = {name: restore(region) for name, region in saved["regions"]}
+    if model is not None:
+        regions |= read_against(model, saved["formula"], regions).strong.regions
     controller = StateFeedback(saved["formula"], regions, strategy, states, inputs, model, bounds)
     controller.memory = strategy.checked_memory(saved["memory"])
     if isinstance(system, NonlinearSystem) and not system.has_bound:

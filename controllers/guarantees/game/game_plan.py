@@ -80,9 +80,9 @@ class GamePlan(Plan[Request]):
 
     def recheck(self, controller: EstimateFeedback) -> Verdict:
         request, policy, system = self.request, controller.policy, controller.filter
-        same = (system.plant, policy.formula, controller.limits) == (
+        same = (system.plant, policy.parsed, controller.limits) == (
             request.plant,
-            request.formula,
+            request.parsed,
             request.limits,
         )
         if not same or policy.names != list(request.regions) or policy.horizon > self.settling_time:

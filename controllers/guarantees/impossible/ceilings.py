@@ -33,7 +33,8 @@ inequality the mean of d z plus q standard deviations is still at least nearest 
 needs q >= 0. Below a confidence of 1/2, a promise still has its means inside their faces and
 ranges, so no face's own ceiling is under 1/2.
 
-Every bound is rounded outward, and where one is not known the ceiling is 1.
+Every bound is rounded outward, and where one is not known the ceiling is 1. The formula is taken
+in its weak reading, which asks no more than what was written.
 """
 
 from __future__ import annotations
@@ -89,6 +90,7 @@ def impossibility(request: Request) -> str | None:
 
 def lowest_ceiling(request: Request) -> Ceiling:
     """The ceiling of the request's formula, in a case that makes it 0, or else in the first."""
+    request = request.loosened()
     formula = _with_joint_terms(request.parsed)
     with np.errstate(all="ignore"):
         cases = itertools.islice(_Limits(request, formula).cases(), _MOST_CASES)

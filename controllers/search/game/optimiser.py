@@ -52,7 +52,12 @@ class Optimiser:
             *(table for layer in layers for table in layer.actions.values()),
         ]
         policy = Policy(
-            request.formula, list(request.regions), horizon, np.array(claims), np.array(actions)
+            request.formula,
+            list(request.regions),
+            request.signals,
+            horizon,
+            np.array(claims),
+            np.array(actions),
         )
         return policy, self.evaluation.at_the_start(policy, values[0], following)
 

@@ -148,7 +148,7 @@ class GainLadder:
 
     def refusal(self, shortfall: Shortfall) -> Unrealizable:
         """The error for a request that failed, with the best confidence that does not."""
-        request = self.request
+        request, worded = self.request, self.request.signals.worded
         advice = "Wider regions or inputs, better sensors or a finer grid may help"
         if (added := self._round_off()) > TOLERATED * (
             abs(request.plant.H) @ self.problem.states.step
@@ -156,8 +156,8 @@ class GainLadder:
             advice = f"Some room goes to {blamed(added)}"
         if request.certain:
             return Unrealizable(
-                f"{request.formula!r} was not solved with certainty on this grid: {shortfall}. "
-                + advice
+                f"{request.formula!r} was not solved with certainty on this grid: "
+                + worded(f"{shortfall}. {advice}")
             )
         options = [option for option in _CONFIDENCES if option < request.confidence]
         reasons = {len(options): shortfall}
@@ -182,7 +182,7 @@ class GainLadder:
             outcome = f"the best found lies between {best:.12g}, which succeeds, and {failed:.12g}"
         error = Unrealizable(
             f"{request.formula!r} was not solved on this grid at confidence "
-            f"{request.confidence:.12g}; {outcome}. The limit: {reasons[place]}. {advice}"
+            + worded(f"{request.confidence:.12g}; {outcome}. The limit: {reasons[place]}. {advice}")
         )
         error.best_confidence = best
         return error

@@ -57,10 +57,10 @@ def test_a_bounded_until_has_its_meaning(rng):
     [
         ("G (a ^ b)", "operator '\\^'.*write &"),
         ("G (a S b)", "operator 'S'.*past"),
-        ("G (x > 3)", "operator '>'.*named regions"),
+        ("G (x > 3)", "unknown output 'x'.*named regions"),
         ("P>=0.9 [F a]", "operator 'P'.*confidence"),
         ("AG a", "CTL"),
-        ("F[0.5:2] a", r"operator '\['.*whole steps"),
+        ("F[0.5:2] a", "position 1: .*whole steps; for a time, add ms"),
         ("F(0,5) a", r"F\[i:j\]"),
         ("F[5] a", r"F\[i:j\]"),
         ("a W[0:2] b", "operator W takes no step bound"),
