@@ -17,9 +17,9 @@ from .support.validation import Array
 class Ensemble:
     """Run r is of plant r modulo their number, from that plant's entry of ``starts``.
 
-    A plant is anything with C, H, F, E and ``under_noise``. All have as many inputs, sensors and
-    outputs. One with fewer states than another has zeros for the rest, and one with fewer noises
-    ignores the last. w1 has ``process`` entries, and w2 has ``sensor``.
+    A plant is anything with H, F, E, ``under_noise``, and either C or ``measured``. All have as
+    many inputs, sensors and outputs. One with fewer states than another has zeros for the rest, and
+    one with fewer noises ignores the last. w1 has ``process`` entries, and w2 has ``sensor``.
 
     >>> plants = [LTISystem(0.5, 1), LTISystem(2, 1)]
     >>> both = Ensemble(plants, [Box(0, 0)] * 2, process=1, sensor=1)
@@ -33,6 +33,7 @@ class Ensemble:
         self.plants, self.starts = list(plants), list(starts)
         self.process, self.sensor = process, sensor
         self.state_dimension = max(plant.state_dimension for plant in plants)
+        self._stacks: dict[str, Array] = {}
 
     def dealt(self, first: int, runs: int) -> Ensemble:
         """The ensemble of so many runs from the ``first``, with as many states as this one."""
@@ -57,11 +58,16 @@ class Ensemble:
 
     def measured(self, x: Array, w2: Array) -> Array:
         """y."""
-        return _times(x, self._sensing[0]) + _times(w2, self._sensing[1])
+        if all(hasattr(plant, "C") for plant in self.plants):
+            return _times(x, self._by_plant("C")) + _times(w2, self._by_plant("E"))
+        y, count = np.empty((len(x), len(self.plants[0].E))), len(self.plants)
+        for i, plant in enumerate(self.plants):
+            y[i::count] = plant.measured(x[i::count, : plant.state_dimension], w2[i::count])
+        return y
 
     def outputs(self, x: Array) -> Array:
         """z."""
-        return _times(x, self._sensing[2])
+        return _times(x, self._by_plant("H"))
 
     def under_noise(self, x: Array, u: Array, w1: Array) -> Array:
         """The next state. ``u`` may be one input for all runs."""
@@ -74,14 +80,12 @@ class Ensemble:
             following[own, states] = plant.under_noise(x[own, states], u[own], w1[own, noises])
         return following
 
-    @cached_property
-    def _sensing(self) -> list[Array]:
-        """C, E and H, by plant."""
-        widths = {"C": self.state_dimension, "E": self.sensor, "H": self.state_dimension}
-        return [
-            _stacked([getattr(plant, letter) for plant in self.plants], None, width)
-            for letter, width in widths.items()
-        ]
+    def _by_plant(self, letter: str) -> Array:
+        """C, E or H."""
+        if letter not in self._stacks:
+            width = self.sensor if letter == "E" else self.state_dimension
+            self._stacks[letter] = _stacked([getattr(p, letter) for p in self.plants], None, width)
+        return self._stacks[letter]
 
     @cached_property
     def _dynamics(self) -> Array | None:

@@ -23,6 +23,7 @@ from transys import (
 from transys.intervals.enclosures import Dynamics
 from transys.lti import Sampling
 from transys.observers.sensed import SensedPlant, TracedMap
+from transys.observers.traced_plant import TracedPlant
 from transys.support.validation import integer, number
 from transys.uncertain.family import Family
 
@@ -63,6 +64,9 @@ def record(value: Any) -> Any:
     if isinstance(value, Family):
         parts = {name: record(getattr(value, name)) for name in ("names", "ranges", "shapes")}
         return {"type": "family"} | parts | graph_record(value.graph)
+    if isinstance(value, TracedPlant):
+        parts = {name: record(getattr(value, name)) for name in value._fields if name != "sensors"}
+        return {"type": "traced plant"} | parts | graph_record(value.sensors)
     if isinstance(value, Inequality):
         return {"type": "inequality", "dimension": value.dimension} | graph_record(value.graph)
     if isinstance(value, tuple | list):
@@ -112,6 +116,10 @@ def restore(value: Any) -> Any:
         sizes = [len(fields["names"])]
         graph = restored_graph(fields["nodes"], fields["outputs"], sizes, matrices=True)
         return Family(fields["names"], fields["ranges"], graph, fields["shapes"])
+    if name == "traced plant":
+        sizes = [fields["source"].states]
+        sensors = restored_graph(fields.pop("nodes"), fields.pop("outputs"), sizes)
+        return TracedPlant(sensors=sensors, **fields)
     if name == "inequality":
         graph = restored_graph(fields["nodes"], fields["outputs"], [fields["dimension"]])
         return Inequality(graph, fields["dimension"])

@@ -15,6 +15,7 @@ from transys.intervals.enclosures import Dynamics
 from transys.lti import LTISystem
 from transys.nonlinear import NonlinearSystem
 from transys.observers.sensed import SensedPlant
+from transys.observers.traced_plant import TracedPlant
 from transys.support.validation import Array
 from transys.support.values import counted
 
@@ -81,7 +82,9 @@ def stand_ins(
 
 
 def _fitted(name: str, plant: Any, model: Any) -> Any:
-    if not isinstance(plant, LTISystem | SensedPlant | NonlinearSystem):
+    if isinstance(model, TracedPlant) and not isinstance(plant, TracedPlant | NonlinearSystem):
+        raise ValueError(f"{name} must be a DiscreteMap or a SampledODE, as the design's is")
+    if not isinstance(plant, LTISystem | SensedPlant | TracedPlant | NonlinearSystem):
         raise ValueError(
             f"{name} must be an LTISystem, a DiscreteMap or a SampledODE, got "
             f"{type(plant).__name__}"
@@ -89,7 +92,7 @@ def _fitted(name: str, plant: Any, model: Any) -> Any:
     _require_size(name, "input", getattr(plant, "input_dimension", 0), model.input_dimension)
     if isinstance(plant, NonlinearSystem):
         return _with_the_models_sensors(name, plant, model)
-    _require_size(name, "sensor", len(plant.C), len(model.C), ": the rows of C")
+    _require_size(name, "sensor", len(plant.E), len(model.E), ": the rows of C")
     _require_size(name, "output", len(plant.H), len(model.H), ": the rows of H")
     return plant
 
@@ -102,11 +105,13 @@ def _require_size(name: str, what: str, found: int, wanted: int, why: str = "") 
 
 
 def _with_the_models_sensors(name: str, system: NonlinearSystem, model: Any) -> Any:
-    n, m = model.state_dimension, model.input_dimension
+    n, m = model.state_dimension - len(getattr(model, "parameters", ())), model.input_dimension
     why = ", whose sensors and noise a nonlinear plant takes"
     _require_size(name, "state", getattr(system, "state_dimension", 0), n, why)
     with system._explained("Only dynamics that can be traced are simulated"):
         source = Dynamics(system._graph("dynamics", [n, m], None), n, m, system.period)
+    if isinstance(model, TracedPlant):
+        return model.with_dynamics(source)
     if isinstance(model, SensedPlant):
         return SensedPlant(source, model.C, model.initial, model.noise)
     return _NonlinearDynamics(source, model)

@@ -7,13 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from transys.geometry.distributions import Gaussian, Start, as_start
-from transys.geometry.sets import Box, bounded_box
+from transys.geometry.sets import Box, bounded_box, corners
 from transys.intervals.enclosures import Dynamics
 from transys.support.validation import Array, frozen, instance
 from transys.support.values import Value, counted
 from transys.tracing.graph import Graph, Node
 
 from .sensed import evaluated, simulated
+
+_MOST_CORNERS = 8
 
 
 class TracedPlant(Value):
@@ -69,6 +71,18 @@ class TracedPlant(Value):
         if isinstance(start, Box):
             start = Box(start.lower[:n], start.upper[:n])
         return TracedPlant(source, self.sensors, start, self.process_noise, self.sensor_noise)
+
+    def at_corners(self) -> list[TracedPlant]:
+        """With the parameters at corners of their ranges: all of them, or a fixed choice."""
+        start, n = instance("initial", self.initial, Box), len(self.H)
+        ends = corners(Box(start.lower[n:], start.upper[n:]))
+        ends = np.random.default_rng(0).permutation(ends)[:_MOST_CORNERS]
+        starts = (Box(np.r_[start.lower[:n], end], np.r_[start.upper[:n], end]) for end in ends)
+        return [self.replaced(own, self.process_noise, self.sensor_noise) for own in starts]
+
+    def replaced(self, initial: Start, w: Box | Gaussian, v: Box | Gaussian) -> TracedPlant:
+        """With another start and other noises."""
+        return TracedPlant(self.source, self.sensors, initial, w, v, self.parameters)
 
     def measured(self, x: Array, drawn: Array) -> Array:
         """y, for arrays with one run in each row."""

@@ -1,4 +1,4 @@
-"""A linear plant whose parameters lie in ranges, and polynomial enclosures of it. Trusted.
+"""A plant whose parameters lie in ranges, and polynomial enclosures of a linear one. Trusted.
 
 It may import ``interop`` and what that may.
 """

@@ -1,4 +1,4 @@
-"""A linear plant whose parameters are constant, unknown, and within ranges."""
+"""A plant whose parameters are constant, unknown, and within ranges."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import numpy as np
 from transys.continuous import require_own_step
 from transys.geometry.sets import Box
 from transys.lti import LTISystem
-from transys.support.validation import Array, as_typed, real_array, vector
+from transys.nonlinear import NonlinearSystem
+from transys.support.validation import Array, as_typed, integer, real_array, vector
 from transys.support.values import Immutable, counted
 from transys.system import Product, Space, TransitionSystem, single_valued
 from transys.tracing.comparison import Domain, require_same
@@ -24,6 +25,7 @@ from transys.tracing.recorder import Untraceable
 
 from .family import MAX_PARAMETERS, Family, matrices_of
 from .makers import replacements
+from .nonlinear import WithParameters
 
 _COMPARED = 64  # points, each of which makes a plant
 
@@ -33,6 +35,7 @@ class Uncertain(Immutable, TransitionSystem):
 
     ``function`` takes numbers by those names and returns an ``LTISystem``. It is traced, as a
     system's ``dynamics`` is, so a parameter may enter any matrix or the offset in any smooth way.
+    It may return a ``DiscreteMap`` or a ``SampledODE`` instead, whose ``dynamics`` use the numbers.
     Every promise of ``design`` then holds for every one of these plants.
 
     As a transition system, a state is a pair: the parameters in the order of ``ranges``, which
@@ -45,7 +48,7 @@ class Uncertain(Immutable, TransitionSystem):
     (array([0.1]), array([19.]))
     """
 
-    def __init__(self, function: Callable[..., LTISystem], /, **ranges: Any) -> None:
+    def __init__(self, function: Callable[..., Any], /, **ranges: Any) -> None:
         if not callable(function):
             raise ValueError(f"function must make a plant, got {type(function).__name__}")
         if not 0 < len(ranges) <= MAX_PARAMETERS:
@@ -59,11 +62,18 @@ class Uncertain(Immutable, TransitionSystem):
         self._box = Box(*np.transpose(list(self.ranges.values())))
         centre = self.at()
         require_own_step(centre)
-        self.state_dimension, self.input_dimension = centre.B.shape
-        self._first = self._traced()
-        self._check(self._first)
+        self._is_linear = isinstance(centre, LTISystem)
+        self.state_dimension, self.input_dimension = (
+            integer(f"{type(centre).__name__}.{name}", getattr(centre, name, None))
+            for name in ("state_dimension", "input_dimension")
+        )
+        if self._is_linear:
+            self._first = self._traced()
+            self._check(self._first)
+        else:
+            self._require_alike()
 
-    def at(self, **values: float) -> LTISystem:
+    def at(self, **values: float) -> Any:
         """One plant. A parameter that is left out is at the centre of its range. One may be given
         outside its range, to see what a design does where nothing is promised."""
         if unknown := [name for name in values if name not in self.ranges]:
@@ -76,12 +86,22 @@ class Uncertain(Immutable, TransitionSystem):
         except UNDEFINED as error:
             where = ", ".join(f"{name}={value:.6g}" for name, value in given.items())
             raise ValueError(f"the model is undefined at {where}: {error}") from error
-        if not isinstance(plant, LTISystem):
-            raise ValueError(f"function must return an LTISystem, got {type(plant).__name__}")
+        if not isinstance(plant, LTISystem | NonlinearSystem):
+            raise ValueError(
+                "function must return an LTISystem, a DiscreteMap or a SampledODE, got "
+                f"{type(plant).__name__}"
+            )
         return plant
 
     def equations(self) -> str:
-        """What ``function`` is traced into: each entry that depends on a parameter."""
+        """What ``function`` is traced into: each entry that depends on a parameter; or for a
+        nonlinear plant, its dynamics."""
+        if not self._is_linear:
+            lines = self._with_parameters().equations().splitlines()[: -len(self.ranges)]
+            names = {f"x[{self.state_dimension + k}]": name for k, name in enumerate(self.ranges)}
+            return re.sub(
+                r"x\[\d+\]", lambda found: names.get(found[0], found[0]), "\n".join(lines)
+            )
         family = self._family()
         places = [
             f"{name}[{i}, {j}]"
@@ -92,6 +112,10 @@ class Uncertain(Immutable, TransitionSystem):
         shown = {p: k for p, k in zip(places, outputs, strict=True) if nodes[k][0] != "constant"}
         text = equations(Graph(nodes, tuple(shown.values())).pruned(), ["@"], list(shown))
         return re.sub(r"@\[(\d+)\]", lambda match: family.names[int(match[1])], text)
+
+    def _with_parameters(self) -> WithParameters:
+        """A nonlinear plant, with its parameters as states."""
+        return WithParameters(self.function, list(self.ranges), self.at())
 
     def _family(self) -> Family:
         """The equations of the function as it is now."""
@@ -126,6 +150,11 @@ class Uncertain(Immutable, TransitionSystem):
         centre = self.at()
         for name, end in ((name, end) for name, ends in self.ranges.items() for end in ends):
             plant = self.at(**{name: end})
+            if not self._is_linear:
+                for what in "state_dimension", "input_dimension", "period":
+                    if getattr(plant, what, None) != getattr(centre, what):
+                        raise ValueError(f"the plant's {what} depends on {name}")
+                continue
             if plant.initial != centre.initial:
                 raise ValueError(
                     f"the plant's initial depends on {name}; pass design a Box of all the starts"
@@ -154,7 +183,7 @@ class Uncertain(Immutable, TransitionSystem):
         except Untraceable as error:
             raise ValueError(f"function cannot be traced: {error}") from error
 
-    def _plant_of(self, state: Any) -> tuple[Array, LTISystem]:
+    def _plant_of(self, state: Any) -> tuple[Array, Any]:
         values = vector("the parameters", state[0], len(self.ranges))
         return values, self.at(**dict(zip(self.ranges, values.tolist(), strict=True)))
 
@@ -173,7 +202,9 @@ class Uncertain(Immutable, TransitionSystem):
         return self._plant_of(state)[1].output(state[1])
 
     def __repr__(self) -> str:
-        ranges = self._first.in_words()
+        ranges = ", ".join(
+            f"{name} from {a:.6g} to {b:.6g}" for name, (a, b) in self.ranges.items()
+        )
         return f"<Uncertain plant of {counted(self.state_dimension, 'state')}: {ranges}>"
 
 
