@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from transys import CertificationError, Unrealizable
+from transys import CertificationError, Uncertain, Unrealizable
 from transys.continuous import ContinuousSystem
 from transys.nonlinear import NonlinearSystem
+from transys.support.validation import instance
 
 from .files import archive
 from .files.archive import Location
 from .files.portable import READERS, Portable
 from .guarantees.design import Design
+from .guarantees.tracking.nonlinear_request import NonlinearRequest
 from .guarantees.tube.sensed_request import SensedRequest
 from .synthesis.state_feedback import read_state_feedback
 
@@ -31,7 +33,7 @@ def save(item: Portable, path: Location) -> None:
     item.save(path)
 
 
-def load(path: Location, *, system: ContinuousSystem | None = None) -> Any:
+def load(path: Location, *, system: ContinuousSystem | Uncertain | None = None) -> Any:
     """What ``save`` wrote: a controller that gives the same inputs, or a design.
 
     Raises ``ValueError`` for a file that is cut, altered, foreign or newer. The checksum finds
@@ -56,6 +58,10 @@ def load(path: Location, *, system: ContinuousSystem | None = None) -> Any:
         if not (isinstance(system, NonlinearSystem) and loaded.request.is_of(system)):
             raise ValueError(f"system does not have the dynamics that the design in {path} is for")
         return loaded
+    if isinstance(loaded, Design) and isinstance(loaded.request, NonlinearRequest):
+        if not loaded.request.is_of(system, loaded.relation._visited()):
+            raise ValueError(f"system does not have the dynamics that the design in {path} is for")
+        return loaded
     if names != {"controller"} or sections["controller"]["system"] is not None:
         raise ValueError(f"system is for nonlinear systems' controllers; {path} holds its own")
-    return read_state_feedback(sections, system)
+    return read_state_feedback(sections, instance("system", system, ContinuousSystem))

@@ -18,6 +18,7 @@ from .interfaces import FeedforwardInterface, Interface, SensorBasedInterface
 from .linear.certification import certify
 from .linear.deviation import DeviationBound, deviation_bound
 from .linear.quadratic import QuadraticRelation
+from .nonlinear.nonlinear_relation import NonlinearRelation
 from .symbolic.brunovsky import BrunovskyBisimulation, flat_outputs
 from .symbolic.estimate_relation import EstimateRelation
 from .symbolic.feedback_refinement import FeedbackRefinement
@@ -41,6 +42,7 @@ __all__ = [
     "FiniteSimulation",
     "HierarchicalRelation",
     "Interface",
+    "NonlinearRelation",
     "QuadraticRelation",
     "RoundingBisimulation",
     "SensorBasedInterface",

@@ -22,7 +22,7 @@ class SensorFeedback(Portable):
     A state is any value with a field ``estimate``. ``simulate`` and ``validate`` need no more.
     """
 
-    plant: Any  # an LTISystem or a SensedPlant
+    plant: Any  # an LTISystem, a SensedPlant or a TracedPlant
     plants: Sequence[Any] = ()  # if any, simulations run on these by default, and not on that
     noise: Box | None = None  # if given, simulations draw (w1, w2) from its corners by default
     limits: Box | None = None  # if given, inputs saturate there, and the observer is told so
@@ -63,7 +63,7 @@ class SensorFeedback(Portable):
 
     def step(self, y: ArrayLike) -> Array:
         """Take y(t), return u(t), and advance. After an error the controller is as it was."""
-        measured = vector("the measurement y", y, len(self.plant.C))
+        measured = vector("the measurement y", y, len(self.plant.E))
         with np.errstate(over="ignore", invalid="ignore"):
             u, state = self.advance(self.state, measured)
         if not (np.isfinite(u).all() and np.isfinite(state.estimate).all()):

@@ -170,7 +170,7 @@ def _widths(controller: SensorFeedback, plants: Ensemble) -> list[int]:
     return [
         plants.state_dimension,
         estimate.size,
-        len(model.C),
+        len(model.E),
         model.input_dimension,
         len(model.H),
     ]

@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controllers.files.c_source import CSource, constants, filled, limits_code, plant_code
+from controllers.files.c_source import CSource, constants, filled, limits_code
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
-from relations import TrackingRelation, Verdict
+from relations import NonlinearRelation, TrackingRelation, Verdict
 from relations.linear.round_off import until_saturation
+from relations.nonlinear.nonlinear_error import NonlinearError
 from relations.tracking.nominal_run import NominalRun
 from relations.uncertain.partition import Partition
 from relations.uncertain.uncertain_relation import UncertainRelation
 from transys import Box, FilteredPlant, LTISystem
 from transys.observers.filtered import FilterState
+from transys.observers.linearised import LinearisedPlant, Tables
+from transys.observers.traced_plant import TracedPlant
 from transys.support.validation import Array, instance, integer, vector
 from transys.uncertain.family import Family
 
@@ -36,16 +39,20 @@ class RunTracker(SensorFeedback):
     """The nominal run, the filter and the interface of ``relation``, as one controller.
 
     With ``limits`` each input is clipped to that box, and the filter is told the clipped input.
+    For a nonlinear plant the filter's model and the gain K vary along the run. Either way a step
+    is a few products of tables and vectors.
     """
 
     def __init__(self, relation: TrackingRelation, limits: Box | None) -> None:
         self.relation, self.plant, self.limits = relation, relation.plant, limits
         self.start = self.state = TrackerState(0, relation.concrete.estimate)
+        if isinstance(relation, NonlinearRelation):
+            self.noise = relation.plant.noise
 
     @property
     def estimate(self) -> Array:
-        """x_hat at the present step, before its measurement; without the estimates of loads."""
-        return super().estimate[: self.plant.state_dimension]
+        """x_hat at the present step, before its measurement; without loads or parameters."""
+        return super().estimate[: len(self.relation.estimate)]
 
     def nominal_at(self, state: TrackerState) -> Array:
         return self.relation.run.x[self.relation.run.node(state.step), : self.plant.state_dimension]
@@ -70,37 +77,50 @@ class RunTracker(SensorFeedback):
         relation, run, filtered = self.relation, self.relation.run, self.relation.concrete
         saved = {"plant": record(filtered.plant), "limits": record(self.limits)}
         saved |= {"x": run.x, "u": run.u, "loop": run.loop, "K": relation.interface.K}
-        saved |= {"M": filtered.M, "L": filtered.L, "estimate": filtered.estimate}
+        observer = _observer(filtered)[0]
+        saved |= {"M": observer.M, "L": observer.L, "estimate": filtered.estimate}
         sections = {"tracker": saved, "run": self.state._asdict()}
+        if isinstance(relation, NonlinearRelation):
+            proof = {"substeps": relation.error.substeps, "sigmas": relation.error.sigmas}
+            saved |= observer._asdict() | proof | {"steps": relation.steps}
         if isinstance(relation, UncertainRelation):
             sections["uncertain"] = {name: record(getattr(relation, name)) for name in _UNCERTAIN}
         return sections
 
     def c_source(self, name: str) -> CSource:
         relation, plant, run = self.relation, self.relation.concrete.plant, self.relation.run
+        observer, gain_loop = _observer(relation.concrete)
         tables = constants(
             RUN_X=run.x,
             RUN_U=run.u,
+            MODEL_A=observer.A,
+            MODEL_B=observer.B,
+            MODEL_OFFSET=observer.offset,
+            MODEL_C=observer.C,
+            MODEL_BIAS=observer.bias,
             GAIN_K=relation.interface.K,
-            GAIN_M=relation.concrete.M,
-            GAIN_L=relation.concrete.L,
+            GAIN_M=observer.M,
+            GAIN_L=observer.L,
             START=relation.concrete.estimate,
         )
         tables += limits_code(self.limits, plant.input_dimension)
-        sizes = {"nodes": run.length, "loop": run.loop, "steady": relation.concrete.steady_from}
+        tables += filled("controllers.files", "plus_row.c", name)
+        sizes = {"nodes": run.length, "loop": run.loop, "gains": len(observer.M)}
+        model = "node" if len(observer.A) > 1 else "0"
+        step = filled(__package__, "tracking.c", name, gain_loop=gain_loop, model=model, **sizes)
         return CSource(
             kind="An output-feedback controller",
             formula="one nominal run",
             measures="y",
             states=plant.state_dimension,
-            measurements=len(plant.C),
+            measurements=len(plant.E),
             inputs=plant.input_dimension,
             fields=[
                 "long node; /* of the nominal run */",
-                "long gain; /* the step, until the filter's gains are steady */",
+                "long gain; /* the row of the filter's gains */",
                 f"double estimate[{name.upper()}_STATES];",
             ],
-            code=plant_code(plant) + tables + filled(__package__, "tracking.c", name, **sizes),
+            code=tables + step,
         )
 
     def __repr__(self) -> str:
@@ -109,23 +129,43 @@ class RunTracker(SensorFeedback):
         return f"<RunTracker of a run that {end}, for {self.plant!r}>"
 
 
+def _observer(filtered: FilteredPlant | LinearisedPlant) -> tuple[Tables, int]:
+    """Its tables, and the row at which M and L go on after their last. The others have a row for
+    each node, or one for all."""
+    if isinstance(filtered, LinearisedPlant):
+        return filtered.tables, filtered.loop
+    plant = filtered.plant
+    A, B, offset, C = (table[None] for table in (plant.A, plant.B, plant.offset, plant.C))
+    bias = np.zeros((1, len(plant.C)))
+    return Tables(A, B, offset, C, bias, filtered.M, filtered.L), filtered.steady_from
+
+
+def _saved_relation(sections: Sections) -> TrackingRelation:
+    saved = sections["tracker"]
+    plant, estimate, K = restore(saved["plant"]), saved["estimate"], saved["K"]
+    run = NominalRun(plant, saved["x"], saved["u"], saved["loop"])
+    if isinstance(plant, TracedPlant):
+        tables = Tables(*(saved[name] for name in Tables._fields))
+        observed = LinearisedPlant(plant, tables, run.loop, estimate)
+        error = NonlinearError(run, observed, K, saved["substeps"], saved["sigmas"])
+        return NonlinearRelation(error, saved["steps"])
+    filtered = FilteredPlant(plant, saved["M"], saved["L"], estimate)
+    if "uncertain" not in sections:
+        return TrackingRelation(run, filtered, K)
+    family, centre, partition = (
+        instance(name, restore(sections["uncertain"][name]), kind)
+        for name, kind in _UNCERTAIN.items()
+    )
+    return UncertainRelation(family, centre, run, filtered, K, partition)
+
+
 @reads("tracker", "run")
 @reads("tracker", "run", "uncertain")
 def read_run_tracker(sections: Sections) -> RunTracker:
     """The controller in a file, at the step at which it was saved."""
-    saved, reached = sections["tracker"], sections["run"]
-    plant = restore(saved["plant"])
-    filtered = FilteredPlant(plant, saved["M"], saved["L"], saved["estimate"])
-    run = NominalRun(plant, saved["x"], saved["u"], saved["loop"])
-    limits = checked_limits(restore(saved["limits"]), plant.input_dimension)
-    if "uncertain" in sections:
-        family, centre, partition = (
-            instance(name, restore(sections["uncertain"][name]), kind)
-            for name, kind in _UNCERTAIN.items()
-        )
-        relation: Any = UncertainRelation(family, centre, run, filtered, saved["K"], partition)
-    else:
-        relation = TrackingRelation(run, filtered, saved["K"])
+    relation, reached = _saved_relation(sections), sections["run"]
+    plant = relation.concrete.plant
+    limits = checked_limits(restore(sections["tracker"]["limits"]), plant.input_dimension)
     tracker = RunTracker(relation, limits)
     tracker.plants = relation._plants
     estimate = vector("estimate", reached["estimate"], plant.state_dimension)

@@ -41,7 +41,8 @@ class Design(Immutable, Portable):
         """The steady linear loop's ``gain``, ``phase`` (degrees), ``delay`` (steps) and ``disk``
         margins at each of the plant's inputs. They inform, and are no part of the proof.
 
-        A game on the estimate and a nonlinear plant's tube have no such loop, and give ``None``.
+        A game on the estimate has no such loop, and gives ``None``. So does a nonlinear plant,
+        unless it tracks a run to a rest point.
         """
         return self.plan.margins(self.controller)
 

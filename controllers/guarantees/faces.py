@@ -11,6 +11,7 @@ import numpy as np
 from relations.linear.exact import rational
 from transys import Box, LTISystem, Polytope, Region
 from transys.geometry.sets import parts_of
+from transys.observers.traced_plant import TracedPlant
 from transys.support.validation import Array, instance, nearest_float
 from transys.support.values import listing
 
@@ -60,7 +61,7 @@ class Faces:
         relation = "<=" if face.sign > 0 else ">="
         return f"the face {left} {relation} {bound:.6g} of {' and '.join(owners)}"
 
-    def at_the_start(self, plant: LTISystem) -> tuple[Array, Array]:
+    def at_the_start(self, plant: LTISystem | TracedPlant) -> tuple[Array, Array]:
         """The range of each direction over the starts, exact but for one outward rounding.
 
         So a start may lie on a face. A random start has no such range.

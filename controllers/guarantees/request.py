@@ -125,13 +125,19 @@ class Request(Requirement):
         self.noise = noise_box(error, process_noise, sensor_noise)
         self.certain = self.noise is not None or not (error.stochastic or plant.noisy)
         self.distribution_free = flag("distribution_free", distribution_free)
+        _refuse_regions_of_y(plant, regions)
+        self._require(formula, regions, inputs, confidence)
+
+    def _require(
+        self, formula: str, regions: Mapping[str, Any], inputs: Box | Grid, confidence: float
+    ) -> None:
+        """Check and keep what is asked, once the plant is known."""
         self.confidence = number("confidence", as_typed(confidence), positive=True)
         if self.confidence > 1 or (self.confidence == 1 and not self.certain):
             raise ValueError(
                 f"confidence must be below 1, got {self.confidence:g}; certainty needs bounded "
                 "noise: process_noise and sensor_noise"
             )
-        _refuse_regions_of_y(plant, regions)
         super().__init__(formula, regions, inputs)
         for name, region in self.regions.items():
             if not is_polyhedral(region):
@@ -174,6 +180,10 @@ class Request(Requirement):
         if self.family is not None and self.family.varies("H"):
             return np.full(len(faces.directions), -np.inf), np.full(len(faces.directions), np.inf)
         return faces.at_the_start(self.plant)
+
+    def changed(self) -> str | None:
+        """What has changed since, in the user's code that the plant was read from."""
+        return None
 
     def attainable(self) -> Request:
         """The same with only such noise as can really occur, for a proof that it is impossible.

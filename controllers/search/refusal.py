@@ -10,7 +10,7 @@ from controllers.guarantees.impossible.ceilings import impossibility
 from controllers.guarantees.plan import Plan
 from controllers.guarantees.request import Request
 from relations import SimulationRelation
-from transys import Unrealizable
+from transys import LTISystem, Unrealizable
 
 _LEAST_USEFUL = 0.01
 _REPEATABLE = 1.01  # a search for a lower confidence takes another path, so name a little less
@@ -39,7 +39,7 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
     """The error for a request that no plan meets."""
     wanted = "with certainty" if request.certain else f"at confidence {request.confidence:.12g}"
     best = None if request.certain else _rounded_confidence(outcome.risk * _REPEATABLE)
-    suspects = outcome.suspects or [("", request)]
+    suspects = outcome.suspects or [("", request)] * isinstance(request.plant, LTISystem)
     reasons = ((words, impossibility(asked.attainable())) for words, asked in suspects)
     if (reason := next((words + why for words, why in reasons if why), None)) is not None:
         sentences = [f"{request.formula!r} is impossible {wanted}: {reason}"]

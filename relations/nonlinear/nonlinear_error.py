@@ -31,7 +31,7 @@ from relations.tracking.nominal_run import NominalRun
 from relations.tracking.tracking_error import Band, Deviation
 from transys import CertificationError
 from transys.observers.linearised import LinearisedPlant
-from transys.support.balls import Balls, share
+from transys.support.balls import Balls
 from transys.support.validation import Array, Indices, integer, number, real_array
 from transys.support.values import Immutable
 
@@ -72,7 +72,7 @@ class NonlinearError(Immutable):
             raise ValueError("the observer's tables do not repeat with the run")
         if run.length > MAX_NODES or self.substeps > MAX_SUBSTEPS:
             raise ValueError(f"the limits are {MAX_NODES:,} nodes and {MAX_SUBSTEPS} substeps")
-        self.certain, self.unit = self.plant.noise is not None, share(n)
+        self.certain = self.plant.noise is not None
         self._tubes: dict[tuple[int | None, bytes], Tube] = {}
 
     def closed_loop(self, steps: int | None = None) -> ClosedLoop:
@@ -109,10 +109,8 @@ class NonlinearError(Immutable):
         states = Rows(*(part[:, : len(self.plant.H)] for part in states))
         return Tube(outputs, inputs, states, loop, walk.closed.watched)
 
-    def deviation(self, run: NominalRun, weights: Array, steps: int | None = None) -> Deviation:
+    def deviation(self, weights: Array, steps: int | None = None) -> Deviation:
         """The tube, in the form that a linear plant's error has."""
-        if run is not self.run:
-            raise ValueError("the gains are for another run")
         tube = self.tube(weights, steps)
         outputs, inputs = (_band(rows) for rows in (tube.outputs, tube.inputs))
         unknown = np.full(outputs.std.shape, np.inf)

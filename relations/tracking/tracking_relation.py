@@ -31,6 +31,7 @@ from transys import (
 )
 from transys.geometry.distributions import Start
 from transys.observers.filtered import FilteredPlant, FilterState
+from transys.observers.linearised import LinearisedPlant
 from transys.support.validation import Array, matrix
 from transys.support.values import Immutable, at_most
 from transys.uncertain.family import Family
@@ -40,21 +41,25 @@ from .tracking_error import Deviation, TrackingError
 
 
 class TrackingInterface(Immutable, Interface):
-    """u = u_bar + K (x_bar - x_hat), with the estimate that the present measurement corrects."""
+    """u = u_bar + K (x_bar - x_hat), with the estimate that the present measurement corrects.
+    ``K`` is one gain, or one for each node."""
 
-    def __init__(self, run: NominalRun, filtered: FilteredPlant, K: Array) -> None:
+    def __init__(
+        self, run: NominalRun, filtered: FilteredPlant | LinearisedPlant, K: Array
+    ) -> None:
         self.run, self.filtered, self.K = run, filtered, K
 
     def __call__(self, action: Any, abstract_state: Any, concrete_state: Any) -> Any:
         estimate = self.filtered.corrected(self.filtered.state_of(concrete_state))
-        return continuous_part(action) + (self.run.x[abstract_state] - estimate) @ self.K.T
+        K = self.K if self.K.ndim == 2 else self.K[abstract_state]
+        return continuous_part(action) + (self.run.x[abstract_state] - estimate) @ K.T
 
 
-class _Filter(Observer):
+class Filter(Observer):
     """The filter alone. It keeps the step beside the estimate, since its gains vary."""
 
-    def __init__(self, filtered: FilteredPlant) -> None:
-        self.filtered, self.sensors = filtered, len(filtered.plant.C)
+    def __init__(self, filtered: FilteredPlant | LinearisedPlant) -> None:
+        self.filtered, self.sensors = filtered, len(filtered.plant.E)
 
     def first_estimate(self, nominal_start: Any) -> tuple[int, Array]:
         return 0, self.filtered.estimate
@@ -80,6 +85,7 @@ class TrackingRelation(Immutable, SimulationRelation):
     interface: TrackingInterface
     concrete: FilteredPlant
     family: Family | None = None  # the traced equations of an uncertain plant
+    _last_step: float = math.inf  # of which the relation speaks
 
     def __init__(self, run: NominalRun, filtered: FilteredPlant, K: ArrayLike) -> None:
         self.error = TrackingError(filtered, K)
@@ -91,7 +97,7 @@ class TrackingRelation(Immutable, SimulationRelation):
         K, n = matrix("K", K, *filtered.plant.B.T.shape), plant.state_dimension
         self.M, self.L = (gain[:n] for gain in filtered.gains(filtered.steady_from))
         self.K, self.estimate = K[:, :n], filtered.estimate[:n]
-        self.interface, self.observer = TrackingInterface(run, filtered, K), _Filter(filtered)
+        self.interface, self.observer = TrackingInterface(run, filtered, K), Filter(filtered)
 
     @cached_property
     def abstract(self) -> FiniteSystem:  # type: ignore[override]
@@ -119,6 +125,10 @@ class TrackingRelation(Immutable, SimulationRelation):
         """Bounds as ``TrackingError.deviation`` gives them, all of one length. Each plant that the
         relation is for obeys one of them."""
         yield self._error(noise, initial, exact).deviation(self.run, weights, steps)
+
+    def _afresh(self) -> TrackingRelation:
+        """The same, with nothing kept of what ``_deviations`` has worked out."""
+        return self
 
     def _is_certain(self, noise: Box | None) -> bool:
         return noise is not None or self.error.certain

@@ -7,6 +7,9 @@ noise that is far less than the whole risk when the error changes slowly.
 
 The bounds are those of the linear loop. A loop with saturating actuators is the same until an input
 first leaves its range, so it too meets a task unless one of the counted events occurs.
+
+A nonlinear plant's bands themselves fail with some small risk, which is added. Within them its
+error is a Gaussian plus a remainder that may hang on it, so each side of a band is at its worst.
 """
 
 from __future__ import annotations
@@ -85,16 +88,16 @@ class Tracking:
 
         round_off = share(sum(H.shape)) * abs(x) @ (abs(faces.directions) @ abs(H)).T
         self.outputs = _shifted(found.outputs, at, x @ (faces.directions @ H).T, round_off)
-        self.change = found.change[at]
-        round_off = _INTERFACE_ROUND_OFF * (abs(x) @ abs(K.T) + abs(u))
+        self.change, self.band_risk = found.change[at], found.risk
+        K = abs(K).reshape(-1, *K.shape[-2:]).max(axis=0)  # it may vary with the step
+        round_off = _INTERFACE_ROUND_OFF * (abs(x) @ K.T + abs(u))
         self.inputs = _shifted(found.inputs, at, u, round_off)
         self._planned, self._uncorrected = u, ~K.any(axis=1)
 
     def input_risks(self) -> Array:
         """By step and input, the risk that it is out of range."""
-        limits, band = self.request.limits, self.inputs
-        any_shape = self.request.distribution_free
-        risk = outside(band.low, band.high, limits.lower, limits.upper, band.std, any_shape)
+        limits = self.request.limits
+        risk = self._outside(self.inputs, limits.lower, limits.upper)
         # Where K has a row of zeros, the input is exactly the planned one. It may sit on a limit.
         in_range = (limits.lower <= self._planned) & (self._planned <= limits.upper)
         return np.where(self._uncorrected & in_range, 0.0, risk)
@@ -106,14 +109,20 @@ class Tracking:
         least, most = self.request.starts_along(self.faces)
         lower[0] = np.where(lower[0] <= least, -np.inf, lower[0])
         upper[0] = np.where(upper[0] >= most, np.inf, upper[0])
-        any_shape = self.request.distribution_free
-        risk = outside(band.low, band.high, lower, upper, band.std, any_shape)
+        risk = self._outside(band, lower, upper)
         fresh = risk.copy()
-        if not (self.request.certain or any_shape):
+        if not (self.request.certain or self.request.distribution_free or self.band_risk):
             above = self._fresh(upper - band.high, upper - band.low)
             below = self._fresh(band.low - lower, band.high - lower)
             fresh[1:] = np.minimum(risk[1:], above + below)
         return risk, fresh
+
+    def _outside(self, band: Band, lower: Array, upper: Array) -> Array:
+        low, high, std, _ = band
+        if not self.band_risk:
+            return outside(low, high, lower, upper, std, self.request.distribution_free)
+        above = outside(high, high, -np.inf, upper, std, False)
+        return above + outside(low, low, lower, np.inf, std, False)
 
     def _fresh(self, least_room: Array, most_room: Array) -> Array:
         """From step 1: the risk of failing a face after holding it, given the mean's room to it.
@@ -142,8 +151,16 @@ def _shifted(band: Band, at: Indices, centre: Array, round_off: Array) -> Band:
 def whole_risks(tracking: Tracking, task: Corridor, deadline: int) -> Risks:
     """The one risk of a task that is decided at ``deadline``. Later inputs cannot change that."""
     _, fresh = tracking.output_risks(task)
-    total = (fresh.sum() + tracking.input_risks()[:deadline].sum()) * TAIL_SAFETY
-    return Risks(float(total), np.zeros(1), np.zeros(1), np.zeros(1), 0)
+    total = fresh.sum() + tracking.input_risks()[:deadline].sum() + tracking.band_risk
+    return Risks(float(total * TAIL_SAFETY), np.zeros(1), np.zeros(1), np.zeros(1), 0)
+
+
+def joint_risks(tracking: Tracking, task: Corridor, lasting: Corridor) -> Risks:
+    """For a formula with lasting terms that is followed for some steps only: the one risk that any
+    promise fails within them."""
+    total = whole_risks(tracking, task, len(tracking.steps) - 1).task
+    total = float((total + tracking.output_risks(lasting)[1].sum()) * TAIL_SAFETY)
+    return Risks(total, np.full(1, total), np.zeros(1), np.full(1, total), 0)
 
 
 def step_risks(tracking: Tracking, task: Corridor, lasting: Corridor) -> Risks:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ from controllers.guarantees.plan import (
 from controllers.guarantees.request import Request
 from controllers.logic.formula import TRUE
 from controllers.logic.tasks import split
-from relations import DeviationBound, TrackingRelation, Verdict
+from relations import DeviationBound, NonlinearRelation, TrackingRelation, Verdict
+from relations.linear.round_off import UNCLIPPED
 from relations.tracking.margins import Margins, stability_margins
 from relations.tracking.nominal_run import NominalRun, position
 from transys import LTISystem
@@ -32,7 +34,8 @@ from transys.support.validation import Array, Mask, integer, number, real_array
 from transys.support.values import counted, listing
 
 from .corridor import Corridor
-from .risks import Risks, Tracking, step_risks, whole_risks
+from .nonlinear_request import NonlinearRequest
+from .risks import Risks, Tracking, joint_risks, step_risks, whole_risks
 from .witness import Schedule, Witness
 
 
@@ -44,7 +47,9 @@ def assess(
     This trusts nothing of how the run, the gains and the corridors were found. It counts the
     controller's round-off, unless that is taken to be ``exact``.
     """
-    assessment = Assessment(request, relation.run, relation.interface.K, witness)
+    assessment = Assessment(
+        request, relation.run, relation.interface.K, witness, relation._last_step
+    )
     directions, start = assessment.faces.directions, request.plant.initial
     found = relation._deviations(directions, assessment.steps, request.noise, start, exact)
     return functools.reduce(
@@ -54,15 +59,21 @@ def assess(
 
 class Assessment:
     """What follows for the promises from a bound on the error. ``steps`` is how many of its steps
-    count, or ``None`` if all do."""
+    count, or ``None`` if all do. None is known after the step ``last``."""
 
-    def __init__(self, request: Request, run: NominalRun, K: Array, witness: Witness) -> None:
+    def __init__(
+        self, request: Request, run: NominalRun, K: Array, witness: Witness, last: float = math.inf
+    ) -> None:
         formula, self.witness = split(request.parsed), witness
         self.faces = Faces(request.regions, len(request.plant.H))
         witness.require_implies(formula, self.faces)
         if run.period % witness.lasting.period:
             raise Shortfall("the corridor does not repeat with the run")
-        self.steps = None if formula.lasting else witness.deadline + 1
+        starts = [witness.schedule(term, self.faces).first for term in formula.lasting]
+        if max([witness.deadline, *starts]) > last:
+            raise Shortfall("the tube ends before the promises begin")
+        self._lasts, end = bool(formula.lasting), last if formula.lasting else witness.deadline
+        self.steps = None if end == math.inf else int(end) + 1
         repeats_from = max(witness.task.loop, witness.lasting.loop) if formula.lasting else 0
         self.tracking = functools.partial(
             Tracking, request, self.faces, run, K, steps=self.steps, repeats_from=repeats_from
@@ -72,6 +83,8 @@ class Assessment:
         """Those of a plant whose deviation was given to ``tracking``."""
         if self.steps is None:
             return step_risks(tracking, *self.witness)
+        if self._lasts:
+            return joint_risks(tracking, *self.witness)
         return whole_risks(tracking, self.witness.task, self.witness.deadline)
 
 
@@ -96,6 +109,20 @@ class TrackingPlan(Plan[Request]):
         return not self.formula.lasting
 
     @property
+    def horizon(self) -> float:
+        last = self.relation._last_step
+        return self.witness.deadline if self.whole and last < math.inf else last
+
+    @property
+    def _joint(self) -> bool:
+        """Whether one risk covers all promises, at all steps."""
+        return self.whole or self.horizon < math.inf
+
+    @property
+    def _until_saturation(self) -> bool:
+        return super()._until_saturation and not self._joint
+
+    @property
     def settling_time(self) -> int:
         return max([self.witness.deadline, *(due.first for due in self.schedules.values())])
 
@@ -109,13 +136,15 @@ class TrackingPlan(Plan[Request]):
 
     @functools.cached_property
     def _saturates(self) -> bool:
-        if self.whole or self.clips is not None:
-            return self.whole or bool(self.clips)
+        if self._joint or self.clips is not None:
+            return self._joint or bool(self.clips)
         return self._seldom_saturates(functools.partial(self.risks.summed, self.risks.inputs, 0))
 
     def window_risk(self, first: int, last: int, inputs: bool) -> float:
         risks = self.risks
-        if self.whole:
+        if not self.whole and last > self.horizon:
+            raise ValueError(f"last must be at most {self.horizon}: nothing is promised after")
+        if self._joint:
             return risks.task
         earliest = int(self.witness.lasting.demanding_steps().min(initial=self.settling_time))
         has_task = self.formula.task != TRUE
@@ -133,18 +162,23 @@ class TrackingPlan(Plan[Request]):
         return self.relation.bound_under(self.request.noise)
 
     def promises(self) -> list[str]:
-        task, odds = self.formula.task, self.odds(self.risks.task)
+        task, ends = self.formula.task, self.horizon < math.inf
+        end = [f"nothing is promised after step {self.horizon}, where the run ends"] * ends
         if self.whole:
-            return self.whole_promises()
+            return self.whole_promises() + end
+        odds = "" if ends else self.odds(self.risks.task)
         lines = (
             [] if task == TRUE else [f"by step {self.witness.deadline}, z has met '{task}'{odds}"]
         )
-        odds = self.odds(self.risks.step.max())
+        odds = f", up to step {self.horizon}" if ends else self.odds(self.risks.step.max())
         for term, due in self.schedules.items():
             what = f"meets '{due.atom}'"
             if due.atom is None:
                 what = f"is in a corridor whose every run meets '{term}'"
             lines.append(f"{_when(due)}, z {what}{odds}")
+        if ends:
+            together = f"all of this holds together, and no input saturates{self.odds(self.risk)}"
+            return [*lines, together, *end]
         return [*lines, self._input_promise()]
 
     def testable_promises(self) -> list[StepPromise | RunPromise]:
@@ -168,7 +202,9 @@ class TrackingPlan(Plan[Request]):
         return RunTracker(relation, self.request.limits if self._saturates else None)
 
     def recheck(self, controller: RunTracker) -> Verdict:
-        request, relation = self.request, controller.relation
+        request, relation = self.request, controller.relation._afresh()
+        if changed := request.changed():
+            return Verdict.failure("dynamics", f"{changed}; design again", None)
         same_plants = (relation.plant, relation.family) == (request.plant, request.family)
         if not same_plants or controller.limits != self.controller(relation).limits:
             detail = "the controller is for another plant, start or range of inputs"
@@ -182,7 +218,7 @@ class TrackingPlan(Plan[Request]):
 
     def _objection(self, fresh: TrackingPlan) -> Verdict | None:
         found = fresh.risks
-        if not _supports(found, self.risks):
+        if not _supports(found, self.risks) or fresh.horizon < self.horizon:
             return Verdict.failure(
                 "guarantee", "the controller guarantees less than is stated", found
             )
@@ -192,34 +228,29 @@ class TrackingPlan(Plan[Request]):
 
     def remarks(self, controller: RunTracker, weighted: bool) -> dict[str, list[str]]:
         relation, limits = controller.relation, self.request.limits
-        run, varying = relation.run, relation.concrete.steady_from
+        run = relation.run
         end = "a rest point" if run.period == 1 else f"a cycle of {run.period:,} steps"
-        observer = "an observer that uses y(t) for u(t)"
-        if not relation.concrete.M.any():
-            observer = "an observer that uses y(t) for u(t + 1)"
-        if varying:
-            observer += f", whose gain varies for {counted(varying, 'step')}"
-        gains = f"K = {listing(relation.K)}, and steady L = {listing(relation.L)}"
-        if relation.K.size + relation.L.size > 16:
-            gains = "the gains are relation.K and relation.L"
+        length = f", which ends in {end} after {counted(run.loop, 'step')}"
+        if isinstance(relation, NonlinearRelation):
+            feedback, deviation = _VARYING_GAINS, _tube_remark(relation)
+            length = f" of {counted(run.loop, 'step')}" if self.whole else length
+        else:
+            feedback, deviation = _gain_remarks(relation), deviation_remark(self.deviation_bound())
         used = run.u[: self.settling_time + 1] if self.whole else run.u
         used = np.where(abs(used) < 1e-9 * abs(used).max(axis=0), 0, used)
         least, most = used.min(axis=0), used.max(axis=0)
         return {
-            "Method": [
-                f"track one nominal run, which ends in {end} after {counted(run.loop, 'step')}",
-                observer,
-                gains,
-                *relation._remarks(),
-            ],
+            "Method": [f"track one nominal run{length}", *feedback, *relation._remarks()],
             "Margins": [
                 f"nominal inputs from {listing(least)} to {listing(most)}, "
                 f"of {listing(limits.lower)} to {listing(limits.upper)}",
-                deviation_remark(self.deviation_bound()),
+                deviation,
             ],
         }
 
-    def margins(self, controller: RunTracker) -> Margins:
+    def margins(self, controller: RunTracker) -> Margins | None:
+        if isinstance(controller.relation, NonlinearRelation):
+            return None if self.whole else controller.relation._margins_at_rest()
         plant, filtered = self.request.plant, controller.relation.concrete
         M, L = filtered.gains(filtered.steady_from)
         return stability_margins(plant, filtered.plant, controller.relation.interface.K, M, L)
@@ -234,11 +265,36 @@ class TrackingPlan(Plan[Request]):
         return plant.initial == self.request.plant.initial and family.holds(plant)
 
     def assumptions(self) -> list[str]:
+        if isinstance(self.relation, NonlinearRelation):
+            return self.relation._assumptions() + [UNCLIPPED] * (not self._saturates)
         return [self.relation._the_plant(), *super().assumptions()[1:]]
 
     def sections(self, weighted: bool) -> Sections:
         corridors = {name: part._asdict() for name, part in self.witness._asdict().items()}
         return {"design": self.request.record() | corridors | {"risks": self.risks._asdict()}}
+
+
+_VARYING_GAINS = [
+    "an observer that is linearised along the run, and uses y(t) for u(t)",
+    "the gains vary with the step: they are relation.K and relation.L",
+]
+
+
+def _gain_remarks(relation: TrackingRelation) -> list[str]:
+    observer = f"an observer that uses y(t) for u(t{'' if relation.concrete.M.any() else ' + 1'})"
+    if varying := relation.concrete.steady_from:
+        observer += f", whose gain varies for {counted(varying, 'step')}"
+    if relation.K.size + relation.L.size > 16:
+        return [observer, "the gains are relation.K and relation.L"]
+    return [observer, f"K = {listing(relation.K)}, and steady L = {listing(relation.L)}"]
+
+
+def _tube_remark(relation: NonlinearRelation) -> str:
+    last = "in the limit" if relation.steps is None else "at the end"
+    return (
+        f"the tube, axis by axis: within {listing(relation.tube.max(axis=0))} of the run at its "
+        f"peak, and {listing(relation.tube[-1])} {last}"
+    )
 
 
 def _when(due: Schedule) -> str:
@@ -279,7 +335,8 @@ def _looped(saved: dict[str, Any], names: list[str], columns: tuple[int, ...]) -
 def _read_design(sections: Sections) -> Design:
     saved, tracker = sections["design"], read_run_tracker(sections)
     relation = tracker.relation
-    request = Request.restored(saved, relation.plant, relation.estimate, relation.family)
+    kind = NonlinearRequest if isinstance(relation, NonlinearRelation) else Request
+    request = kind.restored(saved, relation.plant, relation.estimate, relation.family)
     rows = len(Faces(request.regions, len(request.plant.H)).directions)
     task, lasting = (
         Corridor(*_looped(saved[name], ["lower", "upper"], (rows,))) for name in Witness._fields

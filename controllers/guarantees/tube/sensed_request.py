@@ -68,7 +68,7 @@ class SensedRequest(Requirement):
 def sensed_plant(
     system: NonlinearSystem,
     *,
-    states: Grid | None,
+    states: Grid,
     inputs: Box | Grid,
     initial: ArrayLike | Start | None,
     sensors: ArrayLike | None,
@@ -81,8 +81,6 @@ def sensed_plant(
         for name in ("state_dimension", "input_dimension")
     )
     require_few_states(n)
-    if states is None:
-        raise ValueError("a nonlinear plant needs states, a Grid for its nominal model")
     if instance("states", states, Grid).dimension != n:
         raise ValueError(f"states has {states.dimension} axes, but the system has {n} states")
     if states.periodic:
