@@ -15,7 +15,7 @@ from .guarantees.promises import Guarantee
 from .methods import design
 from .plots.finite_systems import plot_relation, plot_system
 from .plots.probability import plot_probability
-from .plots.runs import plot_bound, plot_trajectories
+from .plots.runs import plot_bound, plot_trajectories, plot_tube
 from .plots.winning_set import plot_winning_set
 from .refinement import refine
 from .search.gains import is_detectable, is_stabilisable, kalman_gain, lq_gain
@@ -52,6 +52,7 @@ __all__ = [
     "plot_relation",
     "plot_system",
     "plot_trajectories",
+    "plot_tube",
     "plot_winning_set",
     "refine",
     "relate",

@@ -8,7 +8,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from transys import Box, Grid, LTISystem, Uncertain
+from relations import NonlinearRelation
+from transys import Box, Gaussian, Grid, LTISystem, Uncertain
 from transys.geometry.distributions import Start
 from transys.nonlinear import NonlinearSystem
 from transys.support.progress import progress_bar
@@ -17,10 +18,12 @@ from transys.support.validation import flag, instance, number
 from .guarantees.design import Design
 from .guarantees.grid.problem import GridProblem
 from .guarantees.request import Request, Requirement
+from .guarantees.tracking.nonlinear_request import Code, NonlinearRequest, Sensors
 from .guarantees.tube.sensed_request import SensedRequest, sensed_plant
 from .search.clock import Clock
 from .search.game.game_search import GameSearch, unsuitable
 from .search.grid.gain_ladder import design_on_a_grid
+from .search.nonlinear.nonlinear_search import NonlinearSearch
 from .search.refusal import Outcome, refusal
 from .search.tracking.run_search import RunSearch
 from .search.tube.tube_design import TubeDesign
@@ -46,9 +49,9 @@ def design(
     K: ArrayLike | None = None,
     L: ArrayLike | None = None,
     distribution_free: bool = False,
-    sensors: ArrayLike | None = None,
-    process_noise: ArrayLike | Box | None = None,
-    sensor_noise: ArrayLike | Box | None = None,
+    sensors: Sensors = None,
+    process_noise: ArrayLike | Box | Gaussian | None = None,
+    sensor_noise: ArrayLike | Box | Gaussian | None = None,
     progress: bool | None = None,
     time_limit: float = 60.0,
 ) -> Design:
@@ -71,9 +74,11 @@ def design(
     plant from continuous time, ``process_noise`` bounds that model's disturbance at every instant.
     ``Unrealizable`` names the best confidence found, and what limits it.
 
-    A ``DiscreteMap`` or a ``SampledODE`` needs ``states``, and is measured as y = C x + v, with C
-    in ``sensors``. ``process_noise`` bounds the w that is added to its dynamics, and
-    ``sensor_noise`` v. The plant is kept in a tube about a nominal model, with certainty.
+    A ``DiscreteMap`` or a ``SampledODE`` is measured as y = h(x) + v, where ``sensors`` is a matrix
+    or a function of x. ``process_noise`` is the w that is added to its dynamics, and
+    ``sensor_noise`` v. It tracks one run too, within a proved tube: with certainty if the noises
+    are boxes or half-widths; and if they are ``Gaussian``, with a probability, up to the run's end.
+    With ``states`` it follows a nominal model on that grid, which needs a matrix and boxes.
 
     >>> room = LTISystem(0.9, 0.1, F=0.02, E=0.05)
     >>> result = design(room, "F G warm", {"warm": Box(20.5, 21)}, inputs=Box(10, 30), initial=16)
@@ -83,9 +88,37 @@ def design(
     seconds = number("time_limit", time_limit, positive=True)
     regions = {} if regions is None else regions
     _warn_of_levels(inputs, states)
-    if isinstance(plant, NonlinearSystem):
+    if isinstance(plant, Uncertain) and states is not None:
+        raise ValueError("an Uncertain plant tracks one run, and takes no grid: leave out states")
+    if isinstance(plant, NonlinearSystem) or (
+        isinstance(plant, Uncertain) and not plant._is_linear
+    ):
         if flag("distribution_free", distribution_free):
-            raise ValueError("a nonlinear plant's noise must be bounded, not distribution_free")
+            raise ValueError(
+                "a nonlinear plant's noise must be bounded or Gaussian, not distribution_free"
+            )
+        if states is None:
+            code = Code(plant, sensors)
+            traced = code.plant(initial, process_noise, sensor_noise)
+            wanted = NonlinearRequest(
+                traced,
+                formula,
+                regions,
+                inputs=inputs,
+                estimate=estimate,
+                confidence=confidence,
+                code=code,
+            )
+            return _along_a_run(wanted, K, L, progress, seconds)
+        if (
+            callable(sensors)
+            or isinstance(process_noise, Gaussian)
+            or isinstance(sensor_noise, Gaussian)
+        ):
+            raise ValueError(
+                "with states, sensors must be a matrix and the noise bounded; leave states out"
+            )
+        assert isinstance(plant, NonlinearSystem)
         sensed = sensed_plant(
             plant,
             states=states,
@@ -95,13 +128,16 @@ def design(
             process_noise=process_noise,
             sensor_noise=sensor_noise,
         )
-        assert states is not None
         asked = SensedRequest(
             sensed, formula, regions, states=states, inputs=inputs, estimate=estimate, system=plant
         )
         _warn_of_the_formula(asked)
         with progress_bar("design", "stages", None, progress) as bar:
             return TubeDesign(asked, K, L, Clock(bar, seconds)).design()
+    if isinstance(process_noise, Gaussian) or isinstance(sensor_noise, Gaussian):
+        raise ValueError(
+            "an LTISystem's Gaussian noise is its F w1 and E w2; give it those matrices"
+        )
     if sensors is not None:
         raise ValueError("sensors is for a nonlinear plant; an LTISystem has its own C")
     family = None
@@ -111,6 +147,7 @@ def design(
                 "an Uncertain plant tracks one run, and takes no grid: leave out states"
             )
         family, plant = plant._family(), _centre(plant)
+        family, plant = plant._family(), plant.at()
     request = Request(
         plant,
         formula,
@@ -156,6 +193,26 @@ def _centre(plant: Uncertain) -> LTISystem:
 def _warn_of_the_formula(request: Requirement) -> None:
     for doubt in request.reading.doubts:
         warnings.warn(doubt, stacklevel=3)
+def _along_a_run(
+    request: NonlinearRequest,
+    K: ArrayLike | None,
+    L: ArrayLike | None,
+    progress: bool | None,
+    seconds: float,
+) -> Design:
+    """For a nonlinear plant with no grid."""
+    if K is not None or L is not None:
+        raise ValueError(
+            "a nonlinear plant's gains vary along its run, so K and L cannot be given; with "
+            "states, a Grid, they can"
+        )
+    with progress_bar("design", "stages", None, progress) as bar:
+        outcome = NonlinearSearch(request, Clock(bar, seconds)).outcome()
+    if outcome.plan is None or outcome.risk > request.allowed_risk():
+        raise refusal(request, outcome, seconds)
+    assert request.code is not None and isinstance(outcome.relation, NonlinearRelation)
+    request.code.require_same(request.plant, outcome.relation._visited(), request.limits)
+    return Design(outcome.plan, outcome.relation)
 
 
 def _warn_of_levels(inputs: Box | Grid, states: Grid | None) -> None:

@@ -48,12 +48,14 @@ ORDER = [
     "controllers.search.grid",
     "controllers.search.tracking",
     "controllers.search.uncertain",
+    "controllers.search.nonlinear",
     "controllers.search.game",
     "controllers.search.hierarchy",
     "controllers.search.tube",
     "controllers.plots",
     "controllers",
     "case_studies",
+    "case_studies.nonlinear",
 ]
 PACKAGES = ["transys", "relations", "controllers", "case_studies"]
 SOLVERS = ["picos", "cvxopt", "highspy", "scipy.optimize"]

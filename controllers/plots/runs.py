@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.feedback.simulation import Trajectories
+from controllers.feedback.simulation import Trajectories, simulate
+from controllers.guarantees.design import Design
 from controllers.guarantees.monte_carlo import Validation
-from relations import DeviationBound
+from relations import DeviationBound, NonlinearRelation
 from transys import Box, Polytope
 from transys.geometry.sets import parts_of
 from transys.support.validation import Array, instance, real_array
@@ -20,7 +21,7 @@ from .axes import axes_or_new, chosen_axes, draw_regions, legend
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RUNS_SHOWN = 20
+_RUNS_SHOWN, _SIDES, _TUBE = 20, 16, "#d4e4f4"
 
 
 def plot_trajectories(
@@ -73,10 +74,43 @@ def plot_trajectories(
     return ax
 
 
+def plot_tube(
+    result: Design, ax: Axes | None = None, *, outputs: Sequence[int] | None = None, runs: int = 20
+) -> Axes:
+    """The proved tube of a nonlinear design with no grid, among its regions and over some ``runs``:
+    for two ``outputs`` a polygon at each step, and for one a band over time."""
+    from matplotlib.collections import PolyCollection
+
+    if not isinstance(relation := instance("result", result, Design).relation, NonlinearRelation):
+        raise ValueError("result must be the design of a nonlinear plant with no states")
+    count, steps = len(relation.plant.H), relation.run.length
+    shown = chosen_axes("outputs", outputs, [0, 1][:count], count)
+    # The normals are spread evenly when each axis is measured in its own tube.
+    angles = np.linspace(0, 2 * np.pi, _SIDES if len(shown) == 2 else 2, endpoint=False)
+    normals = np.c_[np.cos(angles), np.sin(angles)][:, : len(shown)] / relation.tube.max(0)[shown]
+    along = relation.error.tube(normals @ np.eye(count)[shown], steps).outputs
+    reach = along.centre + along.radius + relation.error.sigmas * along.std
+    ax, centre = axes_or_new(ax), relation.run.x[:, shown]
+    style: dict[str, Any] = {
+        "facecolor": _TUBE,
+        "edgecolor": "C0",
+        "lw": 0.4,
+        "label": "proved tube",
+    }
+    if len(shown) == 1:
+        ax.fill_between(range(steps), *(centre + reach / normals.T).T, **style)
+    else:
+        sides = np.c_[range(_SIDES), np.roll(range(_SIDES), -1)]  # that meet in each corner
+        corners = np.linalg.solve(normals[sides], reach[:, sides, None])[..., 0]
+        ax.add_collection(PolyCollection(list(centre[:, None] + corners), **style))
+    sampled = simulate(result.controller, steps, runs=runs, progress=False)
+    return plot_trajectories(sampled, ax, regions=result.request.regions, outputs=shown)
+
+
 def _draw_tube(ax: Axes, centre: list[Array], bound: DeviationBound, over_time: bool) -> None:
     from matplotlib.patches import Circle
 
-    radius, colour = bound(np.arange(centre[0].size)), "#d4e4f4"
+    radius, colour = bound(np.arange(centre[0].size)), _TUBE
     ax.fill(
         [], [], color=colour, label="certified tube" if bound.certain else "certified tube (RMS)"
     )

@@ -32,7 +32,7 @@ class FaceChoice:
         wanted = (inputs.promise != WISH) | response.unstable
         parts.append(inputs.where(response.coarse[inputs.sample] & wanted))
         self.rows, self._sizes = Rows.joined(parts), [part.sample.size for part in parts]
-        self.needed = _needed(unrolling)
+        self.needed = needed_nodes(unrolling)
         self._sure = np.repeat([*(d in self.needed for d in self.demands), True], self._sizes)
 
     def _samples(self, demand: Demand) -> Indices:
@@ -55,7 +55,7 @@ class FaceChoice:
         ``near`` holds the parameters of a run to stay close to.
         """
         fitting = Fitting(self.clearances, self.rows, *self._ranges(least, near), least)
-        switch = _switches(fitting.program, self.unrolling, self.needed)
+        switch = switches(fitting.program, self.unrolling, self.needed)
         fitting.impose(np.repeat([*(switch[demand] for demand in self.demands), -1], self._sizes))
         stop = (
             {"mip_max_improving_sols": 1}
@@ -104,7 +104,7 @@ class FaceChoice:
         return lowest, highest
 
 
-def _needed(unrolling: Unrolling) -> set[Node]:
+def needed_nodes(unrolling: Unrolling) -> set[Node]:
     """The nodes that no choice avoids."""
     needed = {unrolling.root}
     for node in reversed(unrolling.nodes):
@@ -113,7 +113,7 @@ def _needed(unrolling: Unrolling) -> set[Node]:
     return needed
 
 
-def _switches(program: Program, unrolling: Unrolling, needed: set[Node]) -> dict[Node, int]:
+def switches(program: Program, unrolling: Unrolling, needed: set[Node]) -> dict[Node, int]:
     """For each node, a variable that is 1 if the node must hold; -1 for those that always must."""
     gates = [node for node in unrolling.nodes if isinstance(node, Gate)]
     parents = Counter(part for gate in gates for part in gate.parts)
