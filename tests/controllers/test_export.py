@@ -9,6 +9,7 @@ import pytest
 
 import published
 from case_studies import cart_pole, door_puzzle, patrol
+from case_studies.nonlinear import quadrotor
 from controllers import design, export_c, refine, relate, simulate, synthesize
 from controllers.files.graphs import graph_code
 from relations import certify
@@ -218,3 +219,13 @@ def test_a_lasting_design_saturates_as_in_python(grid, tmp_path):
     unit = Compiled(result, tmp_path, 1)
     assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
     assert (runs.u.min(), runs.u.max()) == (10, 30)
+
+
+def test_a_nonlinear_plants_tracker_gives_pythons_inputs(tmp_path):
+    result = design(**quadrotor.problem(), progress=False)
+    runs = simulate(result.controller, result.relation.run.length + 30, progress=False)
+    unit = Compiled(result, tmp_path, 4)
+    assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
+    assert (
+        result.guarantee.certain and result.request.regions["pad"].contains(runs.z[0, -30:]).all()
+    )
