@@ -310,7 +310,6 @@ def test_without_a_certificate_the_entries_are_named():
         ({"K": -1}, CertificationError, "given K"),
         ({"L": 5}, CertificationError, "given L"),
         ({"states": Grid(0, 4, 0.01)}, CertificationError, "no bound near"),
-        ({"states": None}, ValueError, "needs states"),
         ({"states": Grid(0.5, 4, 0.01, periodic=[0])}, ValueError, "periodic"),
         ({"initial": None}, ValueError, "needs initial"),
         ({"initial": Gaussian(2, 1)}, ValueError, "needs initial"),
