@@ -90,35 +90,31 @@ def design(
     _warn_of_levels(inputs, states)
     if isinstance(plant, Uncertain) and states is not None:
         raise ValueError("an Uncertain plant tracks one run, and takes no grid: leave out states")
-    if isinstance(plant, NonlinearSystem) or (
-        isinstance(plant, Uncertain) and not plant._is_linear
-    ):
-        if flag("distribution_free", distribution_free):
-            raise ValueError(
-                "a nonlinear plant's noise must be bounded or Gaussian, not distribution_free"
-            )
-        if states is None:
-            code = Code(plant, sensors)
-            traced = code.plant(initial, process_noise, sensor_noise)
-            wanted = NonlinearRequest(
-                traced,
-                formula,
-                regions,
-                inputs=inputs,
-                estimate=estimate,
-                confidence=confidence,
-                code=code,
-            )
-            return _along_a_run(wanted, K, L, progress, seconds)
-        if (
-            callable(sensors)
-            or isinstance(process_noise, Gaussian)
-            or isinstance(sensor_noise, Gaussian)
-        ):
-            raise ValueError(
-                "with states, sensors must be a matrix and the noise bounded; leave states out"
-            )
-        assert isinstance(plant, NonlinearSystem)
+    nonlinear = isinstance(plant.at() if isinstance(plant, Uncertain) else plant, NonlinearSystem)
+    if nonlinear and flag("distribution_free", distribution_free):
+        raise ValueError("a nonlinear plant's noise is bounded or Gaussian, not distribution_free")
+    if nonlinear and states is None:
+        code = Code(plant, sensors)
+        traced = code.plant(initial, process_noise, sensor_noise)
+        wanted = NonlinearRequest(
+            traced,
+            formula,
+            regions,
+            inputs=inputs,
+            estimate=estimate,
+            confidence=confidence,
+            code=code,
+        )
+        _warn_of_the_formula(wanted)
+        return _along_a_run(wanted, K, L, progress, seconds)
+    if isinstance(process_noise, Gaussian) or isinstance(sensor_noise, Gaussian):
+        raise ValueError(
+            "a Gaussian process_noise or sensor_noise is for a nonlinear plant without states; an "
+            "LTISystem's is F w1 and E w2"
+        )
+    if isinstance(plant, NonlinearSystem) and states is not None:
+        if callable(sensors):
+            raise ValueError("with states, sensors must be a matrix; leave states out")
         sensed = sensed_plant(
             plant,
             states=states,
@@ -134,22 +130,13 @@ def design(
         _warn_of_the_formula(asked)
         with progress_bar("design", "stages", None, progress) as bar:
             return TubeDesign(asked, K, L, Clock(bar, seconds)).design()
-    if isinstance(process_noise, Gaussian) or isinstance(sensor_noise, Gaussian):
-        raise ValueError(
-            "an LTISystem's Gaussian noise is its F w1 and E w2; give it those matrices"
-        )
     if sensors is not None:
         raise ValueError("sensors is for a nonlinear plant; an LTISystem has its own C")
     family = None
     if isinstance(plant, Uncertain):
-        if states is not None:
-            raise ValueError(
-                "an Uncertain plant tracks one run, and takes no grid: leave out states"
-            )
         family, plant = plant._family(), _centre(plant)
-        family, plant = plant._family(), plant.at()
     request = Request(
-        plant,
+        instance("plant", plant, LTISystem),
         formula,
         regions,
         inputs=inputs,
@@ -193,6 +180,8 @@ def _centre(plant: Uncertain) -> LTISystem:
 def _warn_of_the_formula(request: Requirement) -> None:
     for doubt in request.reading.doubts:
         warnings.warn(doubt, stacklevel=3)
+
+
 def _along_a_run(
     request: NonlinearRequest,
     K: ArrayLike | None,

@@ -99,10 +99,10 @@ class NonlinearRequest(Request):
 
 
 class Code:
-    """The user's system and sensors. In ``system``, the ``n`` states are followed by those that
-    stand for the parameters with these ``ranges``."""
+    """The user's nonlinear system, which may be ``Uncertain``, and sensors. In ``system``, the
+    ``n`` states are followed by those that stand for the parameters with these ``ranges``."""
 
-    def __init__(self, system: NonlinearSystem | Uncertain, sensors: Sensors) -> None:
+    def __init__(self, system: Any, sensors: Sensors) -> None:
         self.n, self.m = (
             integer(f"{type(system).__name__}.{name}", getattr(system, name, None), 1)
             for name in ("state_dimension", "input_dimension")
