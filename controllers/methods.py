@@ -149,6 +149,7 @@ def design(
         family=family,
     )
     _warn_of_the_formula(request)
+    K, L = request.plant._with_past("K", K), request.plant._with_past("L", L)
     if states is not None and isinstance(inputs, Grid):
         return design_on_a_grid(GridProblem(request, states), K, L, progress)
     with progress_bar("design", "stages", None, progress) as bar:

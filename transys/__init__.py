@@ -10,6 +10,7 @@ from .geometry.sets import Box, Polytope, Region, Union
 from .hybrid import ControlledSystem, HybridState
 from .interop.matlab import from_mat
 from .interop.models import from_continuous, from_statespace
+from .interop.transfer import from_transfer_function
 from .intervals.inequality import Inequality
 from .lti import LTISystem
 from .nonlinear import DiscreteMap, SampledODE
@@ -53,4 +54,5 @@ __all__ = [
     "from_continuous",
     "from_mat",
     "from_statespace",
+    "from_transfer_function",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .continuous import AffineMaps, ContinuousSystem
-from .geometry.distributions import Start, as_start
+from .geometry.distributions import Gaussian, Start, as_start
 from .geometry.sets import Box
 from .support.validation import (
     Array,
@@ -26,6 +26,10 @@ from .support.validation import (
 )
 from .support.values import Value, counted
 from .system import single_valued
+
+# The axis of each argument that runs over the states.
+_SIDES_OF_THE_STATE = dict.fromkeys(["initial", "estimate", "offset", "F", "L"], 0)
+_SIDES_OF_THE_STATE |= dict.fromkeys(["C", "H", "K"], 1)
 
 
 class Sampling(Value):
@@ -69,11 +73,15 @@ class Sampling(Value):
 
 
 class Terms(NamedTuple):
-    """What a plant remembers besides its equations. It plays no part in equality."""
+    """What a plant remembers besides its equations. It plays no part in equality.
+
+    The last ``stored`` of its states are past inputs, which a user never has to mention.
+    """
 
     outputs: tuple[str, ...] | None = None
     inputs: tuple[str, ...] | None = None
     sampling_time: float | None = None
+    stored: int = 0
 
 
 class _Term:
@@ -181,7 +189,11 @@ class LTISystem(Value, ContinuousSystem):
         kept = {field: getattr(self, field) for field in LTISystem._fields}
         if "F" not in changes or same_entries(changes["F"], self.F):
             kept["sampled_from"] = self.sampled_from
+        if "A" not in changes:
+            changes = {name: self._with_past(name, value) for name, value in changes.items()}
         plant, terms = LTISystem(**kept | changes), self._terms._asdict()
+        if plant.state_dimension != self.state_dimension:
+            del terms["stored"]
         if "H" in changes and not same_entries(plant.H, self.H):
             del terms["outputs"]
         if plant.input_dimension != self.input_dimension:
@@ -189,6 +201,29 @@ class LTISystem(Value, ContinuousSystem):
         terms = {name: term for name, term in terms.items() if name not in changes}
         vars(plant)["_terms"] = plant._terms._replace(**terms)
         return plant
+
+    def _with_past(self, name: str, value: Any) -> Any:
+        """An argument of that name, with zeros for the stored inputs if it leaves them out."""
+        n, stored = self.state_dimension, self._terms.stored
+        if value is None or not stored or name not in _SIDES_OF_THE_STATE:
+            return value
+        given: Any = value
+        if name in ("initial", "estimate", "offset"):
+            given = value if isinstance(value, Box | Gaussian) else vector(name, value)
+        elif name in ("F", "L"):
+            flat = len(self.C) if name == "L" else 1
+            given = matrix(name, value, columns=flat if np.ndim(value) < 2 else None)
+        else:
+            flat = self.input_dimension if name == "K" else 1
+            given = matrix(name, value, rows=flat if np.ndim(value) < 2 else None).T
+        size = given.dimension if isinstance(given, Box | Gaussian) else len(given)
+        if size == n:
+            return value
+        if size != n - stored:
+            own = counted(n - stored, "state")
+            raise ValueError(f"{name} must be for the model's {own}, but is for {size}")
+        longer = _with_zeros(given, stored)
+        return longer.T if _SIDES_OF_THE_STATE[name] else longer
 
     def initial_states(self) -> Box:
         if isinstance(self.initial, Box):
@@ -233,3 +268,46 @@ class LTISystem(Value, ContinuousSystem):
         )
         parts = [counted(*size) for size in sizes] + ["noisy" if self.noisy else "noiseless"]
         return f"<{type(self).__name__}: {', '.join(parts)}>"
+
+
+def _with_zeros(value: Any, count: int) -> Any:
+    """A start, a vector or a matrix, with so many more rows."""
+    if isinstance(value, Box):
+        return Box(_with_zeros(value.lower, count), _with_zeros(value.upper, count))
+    if isinstance(value, Gaussian):
+        return Gaussian(_with_zeros(value.mean, count), _bordered(value.covariance, count))
+    return np.concatenate([value, np.zeros((count, *value.shape[1:]))])
+
+
+def _bordered(square: Array, count: int) -> Array:
+    return _with_zeros(_with_zeros(square, count).T, count).T
+
+
+def with_stored(plant: LTISystem, stored: int) -> LTISystem:
+    """A plant that nobody else holds yet, with that many of its last states marked as stored."""
+    if integer("stored", stored) > plant.state_dimension:
+        raise ValueError("the plant stores more inputs than it has states")
+    vars(plant)["_terms"] = plant._terms._replace(stored=stored)
+    return plant
+
+
+def extended(plant: LTISystem, A: Array, B: Array, C: Array | None = None) -> LTISystem:
+    """``plant`` with these matrices, whose further states store inputs. Those start at 0, and z
+    and the noise leave them alone."""
+    more, source, start = len(A) - len(plant.A), plant.sampled_from, plant.initial
+    if source is not None:
+        rest = source.period, source.bound, source.stretches, source.rest
+        source = Sampling(_bordered(source.A, more), _with_zeros(source.F, more), *rest)
+    found = LTISystem(
+        A,
+        B,
+        C=_with_zeros(plant.C.T, more).T if C is None else C,
+        H=_with_zeros(plant.H.T, more).T,
+        F=_with_zeros(plant.F, more),
+        E=plant.E,
+        offset=_with_zeros(plant.offset, more),
+        initial=None if start == Box.everything(len(plant.A)) else _with_zeros(start, more),
+        sampled_from=source,
+    )
+    vars(found)["_terms"] = plant._terms._replace(stored=plant._terms.stored + more)
+    return found

@@ -21,7 +21,7 @@ from transys import (
     Union,
 )
 from transys.intervals.enclosures import Dynamics
-from transys.lti import Sampling
+from transys.lti import Sampling, with_stored
 from transys.observers.sensed import SensedPlant, TracedMap
 from transys.observers.traced_plant import TracedPlant
 from transys.support.validation import integer, number
@@ -135,6 +135,8 @@ def restore(value: Any) -> Any:
         )
     if name == "cells" and any(side.dtype != bool or side.ndim != 1 for side in fields.values()):
         raise ValueError("a set of cells is not a flat Boolean array")
+    if name == "lti" and (stored := fields.pop("stored", 0)):
+        return with_stored(LTISystem(**fields), stored)
     return _TYPES[name][0](**fields)
 
 

@@ -51,6 +51,9 @@ class ErrorSystem(Immutable):
         require_own_step(plant)
         if (K is None) != (L is None):
             raise ValueError("give both K and L, or neither for the feedforward interface")
+        K, L, initial, estimate = map(
+            plant._with_past, ("K", "L", "initial", "estimate"), (K, L, initial, estimate)
+        )
         self.K = None if K is None else matrix("K", K, m, n)
         self.L = None if L is None else matrix("L", L, n, len(plant.C))
         self.initial = start = plant.initial if initial is None else as_start("initial", initial, n)

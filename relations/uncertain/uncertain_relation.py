@@ -98,7 +98,7 @@ class UncertainRelation(TrackingRelation):
     @cached_property
     def _plants(self) -> list[LTISystem]:
         """Some to simulate, corners among them."""
-        return [plant.replace(initial=self.initial) for plant in self.family.samples()]
+        return self.family.samples_like(self.plant)
 
     def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
         """Whether the state's moments are within its own loop's, up to round-off."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 import warnings
@@ -13,8 +14,10 @@ from numpy.typing import ArrayLike
 
 from transys.continuous import exact_flow, proved_flow
 from transys.geometry.distributions import Gaussian
-from transys.lti import LTISystem, Sampling, same_entries
-from transys.support.validation import Array, as_typed, number, real_array
+from transys.lti import LTISystem, Sampling, extended, same_entries
+from transys.support.validation import Array, as_typed, matrix, number, real_array
+
+from .delays import FEEDTHROUGH, Delay, Timeline, delays
 
 _MOST_PROVED, _CLOSE = 8, 1e-12  # states; and a share of an entry
 _LARGE_NORM = 100
@@ -26,38 +29,37 @@ def from_continuous(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: An
         dx = (A x + B u + offset) dt + F dW,      y = C x + E w2,      z = H x
 
     W is a standard Wiener process. E is the noise of one sample, and is kept; divide an intensity
-    by sqrt(sampling_time) first. ``more`` takes the keywords of ``LTISystem``.
+    by sqrt(sampling_time) first. ``more`` takes the keywords of ``LTISystem``, and ``delay``: dead
+    time in the model's unit, for all inputs or for each. It adds states that store past inputs,
+    which start at 0, and which ``initial``, regions and gains leave out.
 
     Where ``process_noise`` is given, F dW is F d(t) dt instead, and that bounds d at every instant.
 
     >>> from_continuous(0, 1, 4.0, F=3).F.round(9)
     array([[6.]])
     """
-    plant = _sampled(A, B, sampling_time, **more)
+    if "D" in more:
+        raise TypeError("from_continuous takes no D; from_statespace takes a model that has one")
+    plant = plant_of({"A": A, "B": B} | more, 0, sampling_time)
     warn_of_unsaid_output(plant, more)
     return plant
 
 
 def warn_of_unsaid_output(plant: LTISystem, given: Container[str]) -> None:
     """Without H, a region that is meant for y is taken for x, unnoticed if their sizes agree."""
+    own = plant.state_dimension - plant._terms.stored
     if "H" not in given and plant.C.shape == plant.H.shape and (plant.C != plant.H).any():
         warnings.warn(
             "no H is given, so regions speak of the state x, and not of the model's output y = Cx. "
             "Pass the model's C as H if they are meant for its output, or "
-            f"H=np.eye({plant.state_dimension}) for its state",
+            f"H=np.eye({own}) for its state",
             stacklevel=3,
         )
 
 
-def _sampled(A: ArrayLike, B: ArrayLike, sampling_time: float, **more: Any) -> LTISystem:
-    model, period = (
-        LTISystem(A, B, **more),
-        number("sampling_time", as_typed(sampling_time), positive=True),
-    )
+def _sampled(model: LTISystem, period: float) -> LTISystem:
     flow, integral = sampled_flow(model.A, period)
-    plant = model.replace(
-        A=flow, B=integral @ model.B, offset=integral @ model.offset, sampling_time=period
-    )
+    plant = model.replace(A=flow, B=integral @ model.B, offset=integral @ model.offset)
     if same_entries(model.F, np.zeros(model.F.shape)):
         return plant
     source = Sampling(model.A, model.F, period)
@@ -107,23 +109,61 @@ def sampled_noise(A: Array, F: Array, period: float) -> Array:
     return unit * size * Gaussian(np.zeros(n), (covariance + covariance.T) / 2).factor()
 
 
-def plant_of(found: dict[str, Any], period: float, sampling_time: float | None) -> LTISystem:
+def placed(
+    timeline: Timeline, own: slice, A: Array, driven: list[tuple[int, Delay, Array]], period: Any
+) -> None:
+    """Put a block of states into ``timeline``. Each of ``driven`` is an input's number, delay and
+    column of B. With no ``period``, they are in discrete time already."""
+    flow, integral = (A, np.eye(len(A))) if period is None else sampled_flow(A, period)
+    timeline.A[own, own] = flow
+    for column, delay, b in driven:
+        part = None if period is None else functools.partial(_held, A, b, period)
+        timeline.drive(own, column, delay, integral @ b, part)
+
+
+def _held(A: Array, b: Array, period: float, share: float) -> Array:
+    return sampled_flow(A, share * period)[1] @ b
+
+
+def step_length(period: float, sampling_time: float | None) -> float | None:
     """``period`` is the model's own: 0 in continuous time, and negative if not stated."""
-    if (D := found.pop("D", None)) is not None and real_array("D", D).any():
-        raise ValueError(
-            "the model has nonzero feedthrough D, but a controller reads y(t) before it picks "
-            "u(t). Subtract D u from each measurement and pass the model with D = 0, or add the "
-            "sensor's lag as a state"
-        )
-    if period == 0:
-        if sampling_time is None:
+    if sampling_time is None:
+        if period == 0:
             raise ValueError("the model is in continuous time, so it needs a sampling_time")
-        return _sampled(sampling_time=sampling_time, **found)
-    if sampling_time is not None:
-        wanted = number("sampling_time", as_typed(sampling_time), positive=True)
-        if period > 0 and not math.isclose(period, wanted):
-            raise ValueError(f"sampling_time is {wanted:g}, but the model is sampled at {period:g}")
-    return LTISystem(**found, sampling_time=period if period > 0 else sampling_time)
+        return period if period > 0 else None
+    wanted = number("sampling_time", as_typed(sampling_time), positive=True)
+    if period > 0 and not math.isclose(period, wanted):
+        raise ValueError(f"sampling_time is {wanted:g}, but the model is sampled at {period:g}")
+    return period if period > 0 else wanted
+
+
+def plant_of(found: dict[str, Any], period: float, sampling_time: float | None) -> LTISystem:
+    """From the arguments of ``LTISystem``, and any D and delay. ``period`` is the model's own."""
+    D, delay = found.pop("D", None), found.pop("delay", None)
+    if (is_direct := D is not None and real_array("D", D).any()) and delay is None:
+        raise ValueError(FEEDTHROUGH)
+    length = step_length(period, sampling_time)
+    model = LTISystem(**found, sampling_time=length)
+    plant = model if period or length is None else _sampled(model, length)
+    if delay is None:
+        return plant
+    (n, m), sensors = model.B.shape, len(model.C)
+    (late,) = delays(delay, 1 if length is None else length, m)
+    timeline = Timeline(n, [late], sensors)
+    driven = list(zip(range(m), late, model.B.T, strict=True))
+    placed(timeline, slice(n), model.A, driven, None if period else length)
+    timeline.C[:] = model.C
+    for (row, column), gain in np.ndenumerate(matrix("D", D, sensors, m) if is_direct else []):
+        if gain:
+            timeline.feed_through(row, column, late[column], gain)
+    return extended(plant, *timeline.matrices())
+
+
+def period_of(model: Any) -> float:
+    """That of python-control's or SciPy's: 0 in continuous time, and negative if not stated."""
+    if model.dt is None and hasattr(model, "isdtime"):  # SciPy's None is continuous time
+        raise ValueError("model has dt=None, which says neither continuous nor discrete time")
+    return -1.0 if model.dt is True else float(as_typed(model.dt or 0))
 
 
 def names_of(model: Any, signal: str) -> list[str] | None:
@@ -138,8 +178,8 @@ def from_statespace(model: Any, sampling_time: float | None = None, **more: Any)
     """A plant from a python-control or SciPy state-space object, whose outputs are the sensors.
 
     A continuous-time model needs ``sampling_time``; see ``from_continuous``. ``more`` takes H, F,
-    E, offset, initial, outputs and inputs. Regions speak of z = Hx, which is the state unless
-    ``H=model.C``. In those two cases z takes python-control's names, as u always does.
+    E, offset, initial, delay, outputs and inputs. Regions speak of z = Hx, which is the state
+    unless ``H=model.C``. In those two cases z takes python-control's names, as u always does.
 
     >>> from scipy.signal import StateSpace
     >>> from_statespace(StateSpace(0.5, 1, 1, 0, dt=0.1), F=0.2)
@@ -147,13 +187,11 @@ def from_statespace(model: Any, sampling_time: float | None = None, **more: Any)
     """
     if not all(hasattr(model, name) for name in ("A", "B", "C", "D", "dt")):
         raise ValueError(
-            f"model must be a state-space object, got {type(model).__name__}; convert a transfer "
-            "function first, since regions and starts depend on the choice of states"
+            f"model must be a state-space object, got {type(model).__name__}; a transfer function "
+            "goes to from_transfer_function"
         )
-    if model.dt is None and hasattr(model, "isdtime"):  # SciPy's None is continuous time
-        raise ValueError("model has dt=None, which says neither continuous nor discrete time")
-    period = -1.0 if model.dt is True else float(as_typed(model.dt or 0))
-    plant = plant_of({name: getattr(model, name) for name in "ABCD"} | more, period, sampling_time)
+    found = {name: getattr(model, name) for name in "ABCD"}
+    plant = plant_of(found | more, period_of(model), sampling_time)
     warn_of_unsaid_output(plant, more)
     return _with_names(plant, model, more)
 
@@ -162,6 +200,6 @@ def _with_names(plant: LTISystem, model: Any, given: Container[str]) -> LTISyste
     """``plant`` with the model's names, for the signals that are still the model's."""
     inputs = None if "B" in given else names_of(model, "input")
     outputs = None if "H" in given else names_of(model, "state")
-    if (named := names_of(model, "output")) and np.array_equal(plant.H, model.C):
+    if (named := names_of(model, "output")) and "C" not in given and same_entries(plant.H, plant.C):
         outputs = named
     return plant.replace(outputs=plant.outputs or outputs, inputs=plant.inputs or inputs)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transys.ensemble import Ensemble
-from transys.geometry.distributions import Start, as_start
+from transys.geometry.distributions import Gaussian, Start, as_start
 from transys.geometry.sets import Box
 from transys.intervals.enclosures import Dynamics
 from transys.lti import LTISystem
@@ -138,10 +138,10 @@ def _start(name: str, plant: Any, initial: ArrayLike | Start | None, others: lis
     n = plant.state_dimension
     start: Start | None
     if initial is not None:
-        start = as_start("initial", initial, n)
+        start = as_start("initial", _with_past(plant, initial), n)
     else:
-        starts = (other.initial for other in (plant, *others) if other.state_dimension == n)
-        start = next((start for start in starts if start != Box.everything(n)), None)
+        starts = (_carried_over(other, plant) for other in (plant, *others))
+        start = next((start for start in starts if start is not None), None)
     if start is None:
         raise ValueError(
             f"{name} has {counted(n, 'state')} and the design's has {others[0].state_dimension}, "
@@ -150,6 +150,26 @@ def _start(name: str, plant: Any, initial: ArrayLike | Start | None, others: lis
     if isinstance(start, Box) and not start.bounded:
         raise ValueError("initial must be a point, a bounded Box or a Gaussian")
     return start
+
+
+def _stored(plant: Any) -> int:
+    return plant._terms.stored if isinstance(plant, LTISystem) else 0
+
+
+def _with_past(plant: Any, start: Any) -> Any:
+    return plant._with_past("initial", start) if _stored(plant) else start
+
+
+def _carried_over(other: Any, plant: Any) -> Start | None:
+    """The other's start, if it has one, and the two differ at most in the inputs they store."""
+    start, own = other.initial, other.state_dimension - _stored(other)
+    if start == Box.everything(other.state_dimension):
+        return None
+    if own != plant.state_dimension - _stored(plant) or _stored(plant) == _stored(other) or not own:
+        return start if other.state_dimension == plant.state_dimension else None
+    if isinstance(start, Box):
+        return _with_past(plant, Box(start.lower[:own], start.upper[:own]))
+    return _with_past(plant, Gaussian(start.mean[:own], start.covariance[:own, :own]))
 
 
 def _continuous_bound(plant: Any) -> Box | None:

@@ -15,7 +15,7 @@ from transys.geometry.sets import Box, bounded_box
 from transys.interop.models import sampled_noise
 from transys.intervals.expressions import Expression, ordered, variable
 from transys.intervals.lowering import lowered
-from transys.lti import LTISystem, Sampling
+from transys.lti import LTISystem, Sampling, with_stored
 from transys.support.validation import Array, integer
 from transys.support.values import Value
 from transys.tracing.graph import Graph
@@ -49,6 +49,16 @@ def matrices_of(plant: LTISystem) -> Matrices:
     F, A, period = (source.F, source.A, [[source.period]]) if source else (plant.F, none, none)
     offset = plant.offset.reshape(-1, 1)
     return Matrices(plant.A, plant.B, plant.C, plant.H, F, plant.E, offset, A, np.array(period))
+
+
+def corners_of(box: Box, rng: np.random.Generator, most: int) -> Array:
+    """Each in a row: all of them, or if they are many a random choice of opposite pairs."""
+    count = box.dimension
+    upper = np.array(list(itertools.product([False, True], repeat=count)))
+    if len(upper) > most:
+        some = rng.choice(upper[: len(upper) // 2], most // 2, replace=False)
+        upper = np.vstack([some, ~some])
+    return np.unique(np.where(upper, box.upper, box.lower), axis=0)
 
 
 class Family(Value):
@@ -128,6 +138,11 @@ class Family(Value):
         inner = rng.uniform(ranges.lower, ranges.upper, (_MOST_CORNERS, ranges.dimension))
         return self.plants(np.vstack([self.corners(rng), inner]))
 
+    def samples_like(self, centre: LTISystem) -> list[LTISystem]:
+        """The ``samples``, with the start and the stored inputs of the plant at the centre."""
+        started = (plant.replace(initial=centre.initial) for plant in self.samples())
+        return [with_stored(plant, centre._terms.stored) for plant in started]
+
     def holds(self, plant: LTISystem) -> bool:
         """Whether Gauss-Newton steps find parameters in range that give this plant, to nine digits.
         This words a simulation's result, and is no part of a proof."""
@@ -157,13 +172,8 @@ class Family(Value):
         return LTISystem(M.A, M.B, C=M.C, H=M.H, F=F, E=M.E, offset=M.offset, sampled_from=source)
 
     def corners(self, rng: np.random.Generator, most: int = _MOST_CORNERS) -> Array:
-        """Each in a row: all of them, or if they are many a random choice of opposite pairs."""
-        count = len(self.names)
-        upper = np.array(list(itertools.product([False, True], repeat=count)))
-        if len(upper) > most:
-            some = rng.choice(upper[: len(upper) // 2], most // 2, replace=False)
-            upper = np.vstack([some, ~some])
-        return np.unique(np.where(upper, self.ranges.upper, self.ranges.lower), axis=0)
+        """Those of the ranges."""
+        return corners_of(self.ranges, rng, most)
 
     def describe(self, point: Array) -> str:
         """Such as ``mass=1000, drag=60``."""

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from transys import lti
-from transys.interop import models
+from transys.interop import models, survey
 from transys.support import validation
 from transys.tracing.arrays import (
     SymbolArray,
@@ -85,6 +85,12 @@ def _state_space(A: Any, B: Any, C: Any, D: Any, dt: Any = 0, **names: Any) -> A
     return types.SimpleNamespace(A=A.reshape(n, n), B=B, C=C, D=D, dt=dt)
 
 
+def _transfer(numerator: Any, denominator: Any = None, dt: Any = 0, **names: Any) -> Any:
+    if denominator is None:
+        refuse("a transfer function can be traced only from its two lists of coefficients")
+    return types.SimpleNamespace(num=numerator, den=denominator, dt=dt)
+
+
 def _held(model: Any, dt: Any, method: str = "zoh") -> Any:
     if method != "zoh":
         refuse("only a zero-order hold can be traced")
@@ -129,12 +135,19 @@ def replacements() -> list[tuple[Any, Callable[..., Any]]]:
     pairs = [(function, _with_symbols(function, model)) for function, model in symbolic]
     pairs += [(validation.real_array, _real_array), (validation.frozen, _frozen)]
     pairs += [(models.sampled_flow, _exact_flow), (lti.same_entries, _same_entries)]
+    pairs += [(survey.surveyed, lambda topic, numbers: survey.known(topic))]
+    pairs += [(f, f) for f in (survey.assumes, survey.is_surveyed)]
     pairs += [
         (f, _inverting(f)) for f in (np.linalg.inv, np.linalg.solve, linalg.inv, linalg.solve)
     ]
     if control := sys.modules.get("control"):
         pairs += [(control.ss, _state_space), (control.StateSpace, _state_space)]
-        pairs += [(control.c2d, _held)]
+        pairs += [
+            (control.c2d, _held),
+            (control.tf, _transfer),
+            (control.TransferFunction, _transfer),
+        ]
     if signal := sys.modules.get("scipy.signal"):
         pairs += [(signal.StateSpace, _state_space), (signal.cont2discrete, _cont2discrete)]
+        pairs += [(signal.TransferFunction, _transfer)]
     return pairs

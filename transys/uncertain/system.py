@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from transys.continuous import require_own_step
 from transys.geometry.sets import Box
+from transys.interop.survey import Survey
 from transys.lti import LTISystem
 from transys.nonlinear import NonlinearSystem
+from transys.support.quiet import quiet
 from transys.support.validation import Array, as_typed, integer, real_array, vector
 from transys.support.values import Immutable, counted
 from transys.system import Product, Space, TransitionSystem, single_valued
@@ -23,10 +25,11 @@ from transys.tracing.graph import Graph
 from transys.tracing.paths import UNDEFINED
 from transys.tracing.recorder import Untraceable
 
-from .family import MAX_PARAMETERS, Family, matrices_of
+from .family import MAX_PARAMETERS, Family, Matrices, corners_of, matrices_of
 from .makers import replacements
 from .nonlinear import WithParameters
 
+_SURVEYED = 16
 _COMPARED = 64  # points, each of which makes a plant
 
 
@@ -60,6 +63,8 @@ class Uncertain(Immutable, TransitionSystem):
         self.ranges = {name: _checked_range(name, ends) for name, ends in ranges.items()}
         _require_names(function, list(ranges))
         self._box = Box(*np.transpose(list(self.ranges.values())))
+        with np.errstate(all="ignore"), quiet():
+            self._survey = Survey(function, self._scattered())
         centre = self.at()
         require_own_step(centre)
         self._is_linear = isinstance(centre, LTISystem)
@@ -73,6 +78,15 @@ class Uncertain(Immutable, TransitionSystem):
         else:
             self._require_alike()
 
+    def _scattered(self) -> Iterator[dict[str, float]]:
+        """The centre, corners, and points between. A range of one number is opened by a hair, so
+        that the parameter is not taken for a constant."""
+        box, rng = self._box, np.random.default_rng(0)
+        upper = np.maximum(box.upper, box.lower + 1e-12 * abs(box.lower) + 1e-100)
+        inner = rng.uniform(box.lower, upper, (_SURVEYED, box.dimension))
+        for point in np.vstack([box.centre, corners_of(box, rng, 4 * _SURVEYED), inner]):
+            yield dict(zip(self.ranges, point.tolist(), strict=True))
+
     def at(self, **values: float) -> Any:
         """One plant. A parameter that is left out is at the centre of its range. One may be given
         outside its range, to see what a design does where nothing is promised."""
@@ -82,7 +96,7 @@ class Uncertain(Immutable, TransitionSystem):
         given |= {name: float(vector(name, value, 1)[0]) for name, value in values.items()}
         try:
             with np.errstate(all="ignore"):
-                plant = self.function(**given)
+                plant, _ = self._survey.call(self.function, given)
         except UNDEFINED as error:
             where = ", ".join(f"{name}={value:.6g}" for name, value in given.items())
             raise ValueError(f"the model is undefined at {where}: {error}") from error
@@ -119,21 +133,29 @@ class Uncertain(Immutable, TransitionSystem):
 
     def _family(self) -> Family:
         """The equations of the function as it is now."""
-        if (family := self._traced()) != self._first:
-            self._check(family)
-        return family
+        if (graph := self._traced()) != self._first:
+            self._check(graph)
+        return self._of(graph)
 
     def _samples(self) -> list[LTISystem]:
         """Plants to simulate, corners among them."""
-        return [plant.replace(initial=self.at().initial) for plant in self._family().samples()]
+        return self._family().samples_like(self.at())
 
-    def _entries(self) -> Callable[[Array], Any]:
+    def _entries(self, call: Callable[..., Any]) -> Callable[[Array], Any]:
+        """With one more, which is undefined where the makers' choice of states does not hold."""
         function, names = self.function, list(self.ranges)
-        return lambda point: matrices_of(function(**dict(zip(names, point.tolist(), strict=True))))
 
-    def _traced(self) -> Family:
+        def entries(point: Array) -> Any:
+            plant, assumed = call(function, dict(zip(names, point.tolist(), strict=True)))
+            return *matrices_of(plant), np.array([sum(np.where(a, 0.0, np.nan) for a in assumed)])
+
+        return entries
+
+    def _traced(self) -> Graph:
+        call = self._survey.call
         try:
-            graph = trace(self._entries(), [len(self.ranges)], replacements=replacements())
+            pairs = [*replacements(), (call, call)]
+            graph = trace(self._entries(call), [len(self.ranges)], replacements=pairs)
         except Untraceable as error:
             self._require_alike()
             raise ValueError(f"function cannot be traced: {error}") from error
@@ -142,8 +164,12 @@ class Uncertain(Immutable, TransitionSystem):
                 "function computes with the F of a sampled plant, which is no smooth function of "
                 "the parameters; change the F that it gives from_continuous instead"
             )
+        return graph
+
+    def _of(self, graph: Graph) -> Family:
         shapes = [matrix.shape for matrix in matrices_of(self.at())]
-        return Family(list(self.ranges), self._box, graph, shapes)
+        entries = Graph(graph.nodes, graph.outputs[:-1]).pruned()
+        return Family(list(self.ranges), self._box, entries, shapes)
 
     def _require_alike(self) -> None:
         """At each end of each range, the plant exists and has the centre's sizes and start."""
@@ -163,15 +189,17 @@ class Uncertain(Immutable, TransitionSystem):
                 if getattr(plant, letter).shape != getattr(centre, letter).shape:
                     raise ValueError(f"the size of {letter} depends on {name}")
 
-    def _check(self, family: Family) -> None:
+    def _check(self, graph: Graph) -> None:
         self._require_alike()
+        family = self._of(graph)
         family.require_defined()
+        self._require_assumed(Graph(graph.nodes, graph.outputs[-1:]).pruned())
         domain = Domain([len(self.ranges)], self._box.lower, self._box.upper, count=_COMPARED)
-        entries = self._entries()
+        entries = self._entries(self._survey.call)
 
         def numbers(point: Array) -> Any:
             """Where a continuous model's noise vanishes, its plant keeps no record of it."""
-            found = entries(point)
+            found = Matrices(*entries(point)[:-1])
             if family.is_sampled and not (found.period.size or found.F.any()):
                 traced = family.matrices(point)
                 source = {"continuous_A": traced.continuous_A, "period": traced.period}
@@ -182,6 +210,16 @@ class Uncertain(Immutable, TransitionSystem):
             require_same(numbers, family.graph, domain)
         except Untraceable as error:
             raise ValueError(f"function cannot be traced: {error}") from error
+
+    def _require_assumed(self, assumed: Graph) -> None:
+        shapes = [(1, 1), *[(0, 0)] * (len(Matrices._fields) - 1)]
+        try:
+            Family(list(self.ranges), self._box, assumed, shapes).require_defined()
+        except ValueError as error:
+            raise ValueError(
+                "a delay is not shown to stay within the whole steps that it spans at the corners "
+                f"of the ranges, so {error}; or make the delay a parameter of its own"
+            ) from None
 
     def _plant_of(self, state: Any) -> tuple[Array, Any]:
         values = vector("the parameters", state[0], len(self.ranges))
