@@ -240,7 +240,7 @@ def test_a_unit_needs_a_sampling_time():
 
 
 def test_an_uncertain_sampling_time_is_none():
-    plant = Uncertain(lambda dt: from_continuous(-1, 1, dt, F=0.01), dt=(0.1, 0.2))
+    plant = Uncertain(lambda dt: from_continuous(-1, 1, dt, F=0.01, E=0.01), dt=(0.1, 0.2))
     with pytest.raises(ValueError, match="needs a sampling time"):
         design(plant, "F[0:2s] z0 >= 0.1", inputs=Box(-1, 1), initial=0)
 
