@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from .base import SimulationRelation
 from .sampling import Chooser, RandomChooser, draw, is_empty
 from .verdict import Verdict
 
-_RUNS, _STEPS, _MAX_PAIRS = 100, 20, 10_000_000
+_RUNS, STEPS, _MAX_PAIRS = 100, 20, 10_000_000
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,8 @@ def walk(
         if not (starts := starts_for(relation, a, *guesses)):
             if is_finite(followers):
                 return Counterexample("initial", a)
+            if hint := _forgot_to_return(relation, a, [*relation.partners(a), *guesses]):
+                raise ValueError(f"found no initial concrete state related to {a!r}{hint}")
             raise ValueError(
                 f"found no initial concrete state related to {a!r}, and there are too many to try; "
                 f"if there is one, write {type(relation).__name__}.partners to name it"
@@ -152,6 +155,31 @@ def walk(
     return None
 
 
+def _forgot_to_return(relation: SimulationRelation, a: Any, options: Iterable[Any]) -> str:
+    """The end of a message, if ``contains`` has no answer for any of these initial states."""
+    space = relation.concrete.initial_states()
+    answers = [relation.contains(a, b) for b in options if member(space, b)]
+    if not answers or any(answer is not None for answer in answers):
+        return ""
+    return f": {type(relation).__name__}.contains returned None; it must return True or False"
+
+
+def explained(relation: SimulationRelation, found: Counterexample) -> Verdict:
+    """The false verdict, which says if the cause is a ``contains`` that returns nothing."""
+    verdict, starts = found.verdict(), relation.concrete.initial_states()
+    if found.condition != "initial" or found.backward or not is_finite(starts):
+        return verdict
+    hint = _forgot_to_return(relation, found.abstract_state, elements("initial", starts)[:10])
+    return replace(verdict, detail=verdict.detail + hint)
+
+
+def too_many_pairs(relation: SimulationRelation) -> bool:
+    """Whether both systems are finite, and too large for ``check`` to try every case."""
+    ends = relation.abstract, relation.concrete
+    sizes = [len(system.states) if isinstance(system, FiniteSystem) else 0 for system in ends]
+    return sizes[0] * sizes[1] > _MAX_PAIRS
+
+
 def directions(relation: SimulationRelation) -> list[tuple[SimulationRelation, bool]]:
     """The relation and, for a bisimulation, its inverse; each with whether it is that inverse."""
     return [(relation, False), *([(relation.inverse(), True)] if relation.two_way else [])]
@@ -165,10 +193,10 @@ def check(relation: SimulationRelation) -> Verdict:
         runs = (
             [_every_case(claim)]
             if finite
-            else (walk(claim, chooser, _STEPS, tally) for _ in range(_RUNS))
+            else (walk(claim, chooser, STEPS, tally) for _ in range(_RUNS))
         )
         if found := next(filter(None, runs), None):
-            return replace(found, backward=backward).verdict()
+            return explained(relation, replace(found, backward=backward))
     if finite:
         return Verdict.proof("the conditions hold for every pair of states")
     return Verdict.sampled(f"no violation in {tally}")
@@ -176,7 +204,8 @@ def check(relation: SimulationRelation) -> Verdict:
 
 def _every_case(relation: Any) -> Counterexample | None:
     leaders, followers = relation.abstract.states, relation.concrete.states
-    if (count := len(leaders) * len(followers)) > _MAX_PAIRS:
+    if too_many_pairs(relation):
+        count = len(leaders) * len(followers)
         raise ValueError(
             f"there are {count:,} pairs of states to try, past the limit of {_MAX_PAIRS:,}; list "
             "the related ones in a FiniteSimulation"

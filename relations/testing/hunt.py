@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +13,13 @@ from hypothesis import strategies as st
 from hypothesis.errors import NoSuchExample
 
 from relations.base import SimulationRelation
-from relations.counterexample import Tally, directions, walk
+from relations.counterexample import STEPS, Tally, directions, explained, too_many_pairs, walk
 from relations.sampling import RandomChooser
 from relations.verdict import Verdict
 from transys.support.validation import instance, integer
 
 _SHRINKABLE = 200  # choices in one run
+_VERIFYING = ContextVar("verifying", default=False)  # a relation's verify may itself be a hunt
 
 
 class HypothesisChooser:
@@ -79,7 +81,7 @@ def find_violation(
     relation: SimulationRelation,
     *,
     pairs: st.SearchStrategy[tuple[Any, Any]] | None = None,
-    steps: int = 10,
+    steps: int | None = None,
     examples: int = 200,
     seed: int = 0,
 ) -> Verdict:
@@ -87,9 +89,12 @@ def find_violation(
 
     Runs begin in initial states, and also in the related pairs that the strategy ``pairs`` draws.
     A violation is shrunk to a short run with simple numbers, and can be replayed.
+
+    Without ``steps``, runs are as long as those of a sampled ``verify()``. If they show nothing,
+    that has the last word, so a relation that it refutes does not pass.
     """
     claims = directions(instance("relation", relation, SimulationRelation))
-    steps, related = integer("steps", steps, 1), [pairs is None]
+    length, related = STEPS if steps is None else integer("steps", steps, 1), [pairs is None]
     tally = Tally()
 
     def attempt(chooser: HypothesisChooser) -> Any:
@@ -99,11 +104,18 @@ def find_violation(
             a, b = chooser.draw(pairs)
             if relation.contains(a, b):
                 pair, related[0] = (b, a) if backward else (a, b), True
-        found = walk(claim, chooser, steps, tally, pair)
+        found = walk(claim, chooser, length, tally, pair)
         return found and replace(found, backward=backward)
 
     if (found := search(attempt, examples, seed)) is not None:
-        return found.verdict()
+        return explained(relation, found)
     if not related[0]:
         raise ValueError("pairs drew no pair that the relation contains, so it tested nothing")
+    if steps is None and not too_many_pairs(relation) and not _VERIFYING.get():
+        token = _VERIFYING.set(True)
+        try:
+            if not (verdict := relation.verify()):
+                return verdict
+        finally:
+            _VERIFYING.reset(token)
     return Verdict.sampled(f"no violation in {tally}")

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from controllers import is_detectable, is_stabilisable, kalman_gain, lq_gain
 from oracles import random_abstraction
-from relations import FeedforwardInterface, SimulationRelation, certify
+from relations import FeedforwardInterface, SimulationRelation, Verdict, certify
 from relations.testing import check_system, find_violation, finite_systems, plants
-from transys import Box, LTISystem, StochasticEmbedding, TransitionSystem
+from transys import Box, FiniteSystem, LTISystem, StochasticEmbedding, TransitionSystem
 
 
 class Tank(TransitionSystem):
@@ -144,6 +144,39 @@ class Timer(TransitionSystem):
 class InStep(SimulationRelation):
     def contains(self, a, b):
         return a == b
+
+
+@pytest.mark.parametrize("late", [15, 19])
+def test_by_default_what_verify_refutes_does_not_pass(late):
+    relation = InStep(Timer(late, 999), Timer(999, 999), 0.5, FeedforwardInterface())
+    assert not relation.verify() and not find_violation(relation, examples=3)
+    assert find_violation(relation, steps=10, examples=3)
+
+
+def test_by_default_a_relations_own_verdict_counts():
+    class Refuted(Near):
+        def verify(self):
+            return Verdict.failure("output", "by an argument of its own", None)
+
+    class Hunted(Near):
+        def verify(self):
+            return find_violation(self, examples=3)
+
+    assert Hunted(Tank(), Tank(), 0.1, FeedforwardInterface()).verify()
+    relation = Refuted(Tank(), Tank(), 0.1, FeedforwardInterface())
+    assert "of its own" in find_violation(relation, examples=3).detail
+
+
+def test_a_contains_that_returns_nothing_is_named():
+    class Forgetful(Near):
+        def contains(self, a, b):
+            pass
+
+    with pytest.raises(ValueError, match=r"Forgetful\.contains returned None"):
+        Forgetful(Tank(), Tank(), 0.1, FeedforwardInterface()).verify()
+    lamp = FiniteSystem([(0, "stay", 0)], [0], {0: 0})
+    for verdict in (Forgetful(lamp, lamp).verify(), find_violation(Forgetful(lamp, lamp))):
+        assert "contains returned None" in verdict.detail
 
 
 def test_long_runs_take_place_and_short_ones_are_not_called_long():
