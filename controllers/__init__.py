@@ -13,6 +13,7 @@ from .guarantees.design import Design
 from .guarantees.monte_carlo import Validation
 from .guarantees.promises import Guarantee
 from .methods import design
+from .plots import overview as _overview  # noqa: F401  (it draws for Design.plot)
 from .plots.finite_systems import plot_relation, plot_system
 from .plots.probability import plot_probability
 from .plots.runs import plot_bound, plot_trajectories, plot_tube

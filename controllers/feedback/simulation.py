@@ -5,11 +5,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controllers.logic.signals import Signals
 from transys import Box
 from transys.ensemble import Ensemble
 from transys.geometry.distributions import Start
@@ -42,6 +43,7 @@ class Trajectories:
     z: Array
     nominal_x: Array
     nominal_z: Array
+    _signals: Signals = field(default=Signals(), compare=False)
 
     @property
     def deviation(self) -> Array:
@@ -135,10 +137,13 @@ def simulate(
     of states. A nonlinear one takes the model's sensors and noise. Of a sequence, run r has plant
     r modulo their number.
     """
+    if isinstance(getattr(controller, "controller", None), SensorFeedback):
+        raise ValueError("controller is a design: pass result.controller, or call result.plot()")
     if not isinstance(controller, SensorFeedback):
+        instead = "; state feedback has run(start, steps)" * hasattr(controller, "run")
         raise ValueError(
             "controller must be an OutputFeedback, a hierarchical one or the controller of a "
-            f"design, got {type(controller).__name__}"
+            f"design, got {type(controller).__name__}{instead}"
         )
     model, usual = controller.plant, controller.plants
     steps, runs = integer("steps", steps, 1), integer("runs", runs, 1)
@@ -161,7 +166,8 @@ def simulate(
             bar.update(len(parts[0]))
     x, estimate, y, u, z = records
     nominal_x = nominal[0] if controller.has_nominal_run else estimate
-    return Trajectories(x, estimate, y, u, z, nominal_x, controller.nominal_outputs(nominal_x))
+    nominal_z = controller.nominal_outputs(nominal_x)
+    return Trajectories(x, estimate, y, u, z, nominal_x, nominal_z, Signals.of(model))
 
 
 def _widths(controller: SensorFeedback, plants: Ensemble) -> list[int]:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import base64
+import io
+from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from controllers.feedback.simulation import Noise
 from controllers.files.c_source import CSource
@@ -18,6 +21,9 @@ from .monte_carlo import Validation, validate
 from .plan import Plan, margin_remarks
 from .promises import Guarantee, report
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _STEPS_PAST_SETTLING = 100
 
 
@@ -27,6 +33,8 @@ class Design(Immutable, Portable):
 
     ``weighted`` notes, for the report, that K was made gentler to leave the inputs room.
     """
+
+    _draw: ClassVar[Callable[..., None]]  # set by ``plots.overview``, so no proof imports a plot
 
     def __init__(self, plan: Plan, relation: Any, weighted: bool = False) -> None:
         self.plan, self.request, self.weighted = plan, plan.request, weighted
@@ -83,6 +91,42 @@ class Design(Immutable, Portable):
             progress=progress,
             plant=plant,
         )
+
+    def plot(
+        self,
+        runs: int | None = None,
+        *,
+        steps: int | None = None,
+        seed: int = 0,
+        plant: Plants | None = None,
+    ) -> Figure:
+        """One figure: each output against time with its requirement, and each input with its
+        limits, over sampled runs. An uncertain plant's runs are of plants from its ranges.
+
+        ``steps`` defaults to a little past the settling time. ``plant`` is as for ``validate``.
+        """
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(layout="constrained")
+        try:
+            self._draw(figure, runs, steps, seed, plant)
+        except BaseException:
+            plt.close(figure)
+            raise
+        return figure
+
+    def _repr_html_(self) -> str:
+        """The report, and the figure."""
+        from matplotlib.figure import Figure
+
+        figure, picture = Figure(layout="constrained"), io.BytesIO()
+        try:
+            self._draw(figure, 12, None, 0, None)
+        except ValueError:  # too large to draw, as ``plot`` will say
+            return super()._repr_html_()
+        figure.savefig(picture, format="png", dpi=90)
+        source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+        return f'{super()._repr_html_()}<img src="{source}" alt="sampled runs">'
 
     def sections(self) -> Sections:
         return self.plan.sections(self.weighted) | self.controller.sections()

@@ -2,42 +2,65 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from transys import Region
+from controllers.guarantees.design import Design
+from controllers.logic.formula import Formula
+from transys import Box, Polytope, Region
+from transys.geometry.sets import parts_of
 from transys.support.validation import Array, integer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REGION_COLOURS = ("C2", "C3", "C1", "C4", "C5", "C6", "C8", "C9")
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' names stay text
+WANTED = ("tab:green", "tab:purple", "tab:cyan", "tab:olive", "tab:blue", "tab:gray")
+AVOIDED = ("tab:red", "tab:brown", "tab:orange", "tab:pink")
 
 
-def axes_or_new(ax: Axes | None) -> Axes:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     """The given axes, or those of a new figure."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, gap: float = 0.14) -> None:
     """A legend below the axes, where it hides nothing."""
     if ax.get_legend_handles_labels()[0]:
         shown = ax.legend(
             loc="upper center",
-            bbox_to_anchor=(0.5, -0.14),
+            bbox_to_anchor=(0.5, -gap),
             ncols=4,
             frameon=False,
             fontsize="small",
         )
         for text in shown.get_texts():
-            text.set(parse_math=False, usetex=False)  # users' names stay text
+            text.set(**LITERAL)
+
+
+def refuse_a_design(name: str, given: Any, instead: str) -> None:
+    """Say what to pass in place of the result of ``design``."""
+    if isinstance(given, Design):
+        raise ValueError(f"{name} is a design: call its plot(), or {instead}")
+
+
+def widen_view(ax: Axes, regions: Mapping[str, Any], sides: Mapping[str, int]) -> None:
+    """Bring boxes and polytopes into view, as far as they are bounded."""
+    middle = dict(zip("xy", ax.dataLim.get_points().mean(axis=0), strict=True))
+    for part in (part for region in regions.values() for part in parts_of(region)):
+        box = part.extent if isinstance(part, Polytope) else part
+        for corner in (box.lower, box.upper) if isinstance(box, Box) else ():
+            seen = {side: corner[k] for side, k in sides.items() if np.isfinite(corner[k])}
+            ax.update_datalim([list((middle | seen).values())])
+    ax.autoscale_view()
 
 
 def chosen_axes(name: str, given: Any, default: Sequence[int], count: int) -> list[int]:
@@ -57,10 +80,12 @@ def draw_regions(
     H: Array,
     *,
     shade: bool = True,
+    formula: Formula | None = None,
 ) -> None:
     """Shade the regions over z = H v, in the slice of v through ``at``; keep the view as it is.
 
-    ``shown`` maps the plot's axes, "x" and "y", to coordinates of v.
+    ``shown`` maps the plot's axes, "x" and "y", to coordinates of v. Warm colours are kept for the
+    regions that ``formula`` only ever asks to be out of.
     """
     view = {"x": ax.get_xlim(), "y": ax.get_ylim()}
     mesh = dict(zip("xy", np.meshgrid(*(np.linspace(*view[k], 500) for k in "xy")), strict=True))
@@ -68,8 +93,10 @@ def draw_regions(
     for side, coordinate in shown.items():
         points[..., coordinate] = mesh[side]
     drawable = [(name, region) for name, region in regions.items() if isinstance(region, Region)]
-    for number, (name, region) in enumerate(drawable):
-        colour = _REGION_COLOURS[number % len(_REGION_COLOURS)]
+    roles = {(part.name, part.operator) for part in formula.literals()} if formula else set()
+    wanted, avoided = itertools.cycle(WANTED), itertools.cycle(AVOIDED)
+    for name, region in drawable:
+        colour = next(avoided if (name, "out") in roles and (name, "in") not in roles else wanted)
         inside = region.contains(points @ H.T).astype(float)
         if inside.any():
             ax.contourf(

@@ -35,7 +35,10 @@ def plot_probability(
     """
     plan = instance("result", result, Design).plan
     if not isinstance(plan, GamePlan):
-        raise ValueError("result tracks a nominal model from one start, so it has no such map")
+        raise ValueError(
+            "result tracks a nominal model from one start, "
+            "so it has no such map; call result.plot()"
+        )
     abstraction, start = plan.relation.abstract, plan.request.estimate
     grid, unshear = abstraction.grid, abstraction.system.at(0).unshear
     shown = chosen_axes("axes", axes, range(min(grid.dimension, 2)), grid.dimension)
@@ -67,6 +70,7 @@ def plot_probability(
         through,
         plan.request.plant.H,
         shade=len(shown) == 1,
+        formula=plan.request.parsed,
     )
     legend(ax)
     return ax

@@ -11,12 +11,19 @@ from numpy.typing import ArrayLike
 from controllers.feedback.simulation import Trajectories, simulate
 from controllers.guarantees.design import Design
 from controllers.guarantees.monte_carlo import Validation
+from controllers.logic.signals import Signals
 from relations import DeviationBound, NonlinearRelation
-from transys import Box, Polytope
-from transys.geometry.sets import parts_of
 from transys.support.validation import Array, instance, real_array
 
-from .axes import axes_or_new, chosen_axes, draw_regions, legend
+from .axes import (
+    LITERAL,
+    axes_or_new,
+    chosen_axes,
+    draw_regions,
+    legend,
+    refuse_a_design,
+    widen_view,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +45,7 @@ def plot_trajectories(
     certified tube about the nominal run. Unless it is ``certain``, it bounds the root mean square
     of the deviation, so single runs do leave it.
     """
+    refuse_a_design("runs", runs, "pass simulate(result.controller, steps)")
     nominal = (
         runs.nominal_z if isinstance(runs, Trajectories) and runs.nominal_z.ndim == 2 else None
     )
@@ -64,10 +72,13 @@ def plot_trajectories(
         ax.plot(*path(run), color="0.2", label=None if number else "plant", **faint)
     if nominal is not None:
         ax.plot(*path(nominal), ".-", color="C0", lw=0.9, ms=3, label="nominal model")
-    names = [f"$z_{{{output + 1}}}$" for output in shown]
-    ax.set(**dict(zip(("xlabel", "ylabel"), ["step", *names][-2:], strict=True)))
+    signals = runs._signals if isinstance(runs, Trajectories) else Signals()
+    ax.set_xlabel("step" if len(shown) == 1 else signals.output(shown[0]), **LITERAL)
+    ax.set_ylabel(signals.output(shown[-1]), **LITERAL)
+    if len(shown) == 1:
+        _show_time(ax, signals)
     sides = dict(zip("y" if len(shown) == 1 else "xy", shown, strict=True))
-    _widen_view(ax, regions or {}, sides)
+    widen_view(ax, regions or {}, sides)
     last = z[0, -1] if nominal is None else nominal[-1]
     draw_regions(ax, regions or {}, sides, last, np.eye(count))
     legend(ax)
@@ -107,6 +118,13 @@ def plot_tube(
     return plot_trajectories(sampled, ax, regions=result.request.regions, outputs=shown)
 
 
+def _show_time(ax: Axes, signals: Signals) -> None:
+    """Along the top, if there is a sampling time."""
+    if (period := signals.sampling_time) is not None:
+        scales: Any = (lambda step: step * period), (lambda time: time / period)
+        ax.secondary_xaxis("top", functions=scales).set_xlabel("time")
+
+
 def _draw_tube(ax: Axes, centre: list[Array], bound: DeviationBound, over_time: bool) -> None:
     from matplotlib.patches import Circle
 
@@ -121,17 +139,6 @@ def _draw_tube(ax: Axes, centre: list[Array], bound: DeviationBound, over_time: 
         ax.add_patch(Circle((x, y), r, color=colour, zorder=0))
 
 
-def _widen_view(ax: Axes, regions: Mapping[str, Any], sides: Mapping[str, int]) -> None:
-    """Bring boxes and polytopes into view, as far as they are bounded."""
-    middle = dict(zip("xy", ax.dataLim.get_points().mean(axis=0), strict=True))
-    for part in (part for region in regions.values() for part in parts_of(region)):
-        box = part.extent if isinstance(part, Polytope) else part
-        for corner in (box.lower, box.upper) if isinstance(box, Box) else ():
-            seen = {side: corner[k] for side, k in sides.items() if np.isfinite(corner[k])}
-            ax.update_datalim([list((middle | seen).values())])
-    ax.autoscale_view()
-
-
 def plot_bound(
     bound: DeviationBound,
     samples: Trajectories | Validation,
@@ -140,6 +147,8 @@ def plot_bound(
     epsilon: float | None = None,
 ) -> Axes:
     """The per-step bound against the deviation in simulation, and the paper's ``epsilon``."""
+    refuse_a_design("bound", bound, "pass result.guarantee.deviation_bound")
+    refuse_a_design("samples", samples, "pass result.validate()")
     instance("bound", bound, DeviationBound)
     if not isinstance(samples, Trajectories | Validation):
         raise ValueError("samples must come from simulate, or from a design's validate")
@@ -154,5 +163,7 @@ def plot_bound(
     if epsilon is not None:
         ax.axhline(epsilon, color="C3", ls="--", label="the paper's ε")
     ax.set(xlabel="step", ylabel=r"$\|z - \bar z\|$", ylim=(0, None))
+    if isinstance(samples, Trajectories):
+        _show_time(ax, samples._signals)
     legend(ax)
     return ax

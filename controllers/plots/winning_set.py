@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controllers.automata.specification import read_against
+from controllers.logic.formula import Formula
 from controllers.synthesis.state_feedback import StateFeedback
 from transys import Grid, GridAbstraction
 from transys.support.validation import instance, vector
 
-from .axes import axes_or_new, chosen_axes, draw_regions, legend
+from .axes import axes_or_new, chosen_axes, draw_regions, legend, refuse_a_design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +32,7 @@ def plot_winning_set(
     ``axes`` are the one or two state axes to show. Above that, the plot is the slice through the
     state ``at``, by default the middle of the grid. Losing cells stay blank.
     """
+    refuse_a_design("controller", controller, "if it has a grid, pass result.controller.nominal")
     grid = instance("controller", controller, StateFeedback).states
     if not isinstance(grid, Grid):
         raise ValueError(
@@ -82,8 +85,16 @@ def plot_winning_set(
         ax.set(xlabel=f"$x_{{{shown[0] + 1}}}$", ylabel=f"$x_{{{shown[1] + 1}}}$")
     point, model = grid.point(cell or 0), controller.source
     H = model.system.output_matrix if isinstance(model, GridAbstraction) else np.eye(grid.dimension)
-    draw_regions(ax, controller.regions, dict(zip("xy", shown, strict=False)), point, H)
+    sides = dict(zip("xy", shown, strict=False))
+    draw_regions(ax, controller.regions, sides, point, H, formula=_formula(controller))
     fixed = [k for k in np.flatnonzero(grid.width) if k not in shown]
     ax.set_title("Winning set" + "".join(f", $x_{{{k + 1}}}$ = {point[k]:.3g}" for k in fixed))
     legend(ax)
     return ax
+
+
+def _formula(controller: StateFeedback) -> Formula | None:
+    """It cannot be read without the system, which a file may not hold."""
+    if controller.source is None:
+        return None
+    return read_against(controller.source, controller.formula, controller.regions).strong.formula

@@ -1,7 +1,9 @@
 import io
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 import controllers
@@ -66,6 +68,28 @@ def test_users_names_stay_text(ax):
     shown = relation.verify()._repr_html_()
     assert "&lt;b&gt;" in shown and "<b>" not in shown
     assert "2 states" in system._repr_html_()
+
+
+@pytest.mark.parametrize("shape", ["ring", "star", "apart"])
+def test_thirty_states_do_not_overlap(shape):
+    pairs = {"ring": [(k, (k + 1) % 30) for k in range(30)], "star": [(0, k) for k in range(30)]}
+    edges = [(a, "_go" if b % 2 else NASTY, b) for a, b in pairs.get(shape, [])]
+    ax = controllers.plot_system(FiniteSystem(edges, [0], dict.fromkeys(range(30), "idle")))
+    plt.close(ax.figure)
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts if text.get_text()]
+    assert len(boxes) == 30 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert min(text.get_size() for text in ax.texts if text.get_text()) >= 8
+
+
+def test_only_a_region_to_avoid_is_red(ax):
+    line = GridAbstraction(LTISystem(0.9, 1), Grid(0, 10, 0.1), Grid(0, 1, 0.1))
+    regions = {"cold": Box(0, 1), "mild": Box(2, 8), "warm": Box(5, 6)}
+    controllers.plot_winning_set(synthesize(line, "G !cold & F mild & F G warm", regions), ax)
+    red = [p.get_label() for p in ax.patches if p.get_facecolor()[:3] == to_rgb("tab:red")]
+    assert red == ["cold"]
+    controllers.plot_trajectories([[0.0], [9.0]], other := Figure().subplots(), regions=regions)
+    assert to_rgb("tab:red") not in [patch.get_facecolor()[:3] for patch in other.patches]
 
 
 def test_refusals(building, ax):
