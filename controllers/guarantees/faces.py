@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controllers.logic.reading import Compared
 from relations.linear.exact import rational
 from transys import Box, LTISystem, Polytope, Region
 from transys.geometry.sets import parts_of
@@ -54,12 +55,15 @@ class Faces:
         owners = [
             repr(name)
             for name, parts in self.parts.items()
-            if any(face in (own, own.opposite()) for part in parts for own in part)
+            if not isinstance(name, Compared)
+            and any(face in (own, own.opposite()) for part in parts for own in part)
         ]
         is_zero = abs(face.bound) <= math.ulp(0)  # the float next to 0 is shown as 0
         bound = 0.0 if is_zero else face.sign * face.bound
         relation = "<=" if face.sign > 0 else ">="
-        return f"the face {left} {relation} {bound:.6g} of {' and '.join(owners)}"
+        return f"the face {left} {relation} {bound:.6g}" + f" of {' and '.join(owners)}" * bool(
+            owners
+        )
 
     def at_the_start(self, plant: LTISystem | TracedPlant) -> tuple[Array, Array]:
         """The range of each direction over the starts, exact but for one outward rounding.

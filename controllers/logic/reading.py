@@ -17,8 +17,9 @@ reading from those of its operands, and its weak one likewise. Negation exchange
   has it rounded up. The weak reading rounds the other way.
 
 Only bounds can be rounded so, for a tilted face is neither inside nor outside the true one. So a
-half-space is first scaled until its weights are doubles. Weights of so many digits that this fails
-were printed from doubles, and stand for them, as in a ``Polytope``; the report says so.
+half-space is first scaled until its weights are doubles. That fails only if they span more than 15
+digits, as printed floats do. They then stand for the nearest doubles, as in a ``Polytope``, and the
+report says so.
 
 Half-spaces to be in all of, or out of one of, make one region: their intersection.
 """

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from controllers.guarantees.faces import Faces
 from controllers.guarantees.impossible.ceilings import impossibility
 from controllers.guarantees.plan import Plan
 from controllers.guarantees.request import Request
@@ -60,11 +61,28 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
         if outcome.timed_out and reason is None
         else "Wider regions or inputs, later deadlines or better sensors"
     )
+    if reason is None and (face := _lost_to_rounding(request)):
+        sentences.append(
+            f"The start, or another face, lies on {face}, but that decimal is no double and is "
+            "rounded to the safe side; leave a little room, or use a region, whose edges are doubles"
+        )
     if request.signals.seconds:
         sentences.append(f"In steps, the formula was read as '{request.parsed}'")
     error = Unrealizable(request.signals.worded(". ".join([*sentences, f"{advice} may help"])))
     error.best_confidence, error.impossible = best, reason is not None
     return error
+
+
+def _lost_to_rounding(request: Request) -> str | None:
+    """A face of a comparison that misses the start, or the opposite face, by one double."""
+    faces = Faces(request.reading.strong.regions, request.signals.size)
+    least, most = faces.at_the_start(request.plant)
+    every = [face for parts in faces.parts.values() for part in parts for face in part]
+    for face in every:
+        start = most[face.row] if face.sign > 0 else -least[face.row]
+        if face.opposite() in every or start == -face.opposite().bound:
+            return faces.describe(face)
+    return None
 
 
 def _rounded_confidence(risk: float) -> float | None:

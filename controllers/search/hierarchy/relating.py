@@ -77,6 +77,10 @@ def relate(
     if is_reduced := isinstance(model, numbers.Number):
         checked_model(plant, plant)
         model = reduced(plant, integer("the order", model, 1), bounded_box("inputs", inputs, m))
+        terms = plant._terms
+        model = model.replace(
+            outputs=terms.outputs, inputs=terms.inputs, sampling_time=terms.sampling_time
+        )
     assert not isinstance(model, int)
     model = checked_model(plant, model)
     inputs = bounded_box("inputs", inputs, model.input_dimension)

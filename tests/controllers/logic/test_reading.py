@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from controllers import design, load, synthesize
+from controllers import design, load, relate, synthesize
 from controllers.logic.parser import parse
 from controllers.logic.reading import read
 from controllers.logic.semantics import truth
@@ -354,3 +354,10 @@ def test_what_only_rounding_rules_out_is_not_called_impossible(text):
     with pytest.raises(Unrealizable, match="not solved") as refusal:
         design(LTISystem(0, 1, sampling_time=1), text, inputs=Box(-2, 2), initial=0.3)
     assert not refusal.value.impossible
+    assert ("lies on the face z[0] >= 0.3" in str(refusal.value)) == ("0.3" in text)
+
+
+def test_a_reduced_model_keeps_the_plants_terms():
+    plant = LTISystem(np.diag([0.9, 0.2]), [1, 1], H=[1, 1], outputs="level", sampling_time=2)
+    model = relate(plant, 1, inputs=Box(-1, 1)).model
+    assert strong("F[0:4s] level >= 1", [], Signals.of(model)).formula.span == (0, 2)
