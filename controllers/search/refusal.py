@@ -64,7 +64,7 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
     if reason is None and (face := _lost_to_rounding(request)):
         sentences.append(
             f"The start, or another face, lies on {face}, but that decimal is no double and is "
-            "rounded to the safe side; leave a little room, or use a region, whose edges are doubles"
+            "rounded to the safe side; leave a little room, or write it as a region"
         )
     if request.signals.seconds:
         sentences.append(f"In steps, the formula was read as '{request.parsed}'")
