@@ -19,6 +19,7 @@ from .guarantees.design import Design
 from .guarantees.grid.problem import GridProblem
 from .guarantees.request import Request, Requirement
 from .guarantees.tracking.nonlinear_request import Code, NonlinearRequest, Sensors
+from .guarantees.tracking.rates import rated
 from .guarantees.tube.sensed_request import SensedRequest, sensed_plant
 from .search.clock import Clock
 from .search.game.game_search import GameSearch, unsuitable
@@ -43,6 +44,7 @@ def design(
     *,
     states: Grid | None = None,
     inputs: Box | Grid,
+    rate: ArrayLike | None = None,
     initial: ArrayLike | Start | None = None,
     estimate: ArrayLike | None = None,
     confidence: float = 0.95,
@@ -61,6 +63,9 @@ def design(
     ``inputs`` is the actuators' range, in which any value may be asked for, even if it is a
     ``Grid``. The plant starts in ``initial``, and the observer at ``estimate``. The gains ``K`` and
     ``L`` are chosen unless they are given; L is that of x_hat' = A x_hat + B u + L (y - C x_hat).
+
+    ``rate`` is the most that each input may change in a step, from the input in range that is
+    nearest to 0. It is kept, and promised, as the range is; for a linear plant that tracks a run.
 
     Without ``states`` the plant tracks one planned run, whatever its size. If noise defeats that,
     a plant of up to four states plays a game on a grid of its Kalman estimate; ``states`` with a
@@ -91,6 +96,15 @@ def design(
     if isinstance(plant, Uncertain) and states is not None:
         raise ValueError("an Uncertain plant tracks one run, and takes no grid: leave out states")
     nonlinear = isinstance(plant.at() if isinstance(plant, Uncertain) else plant, NonlinearSystem)
+    if rate is not None and (nonlinear or states is not None):
+        raise ValueError(
+            "rate is kept only by a linear plant that tracks one run: "
+            + (
+                "make the last input a state of the dynamics, and its change the input"
+                if nonlinear
+                else "leave out states"
+            )
+        )
     if nonlinear and flag("distribution_free", distribution_free):
         raise ValueError("a nonlinear plant's noise is bounded or Gaussian, not distribution_free")
     if nonlinear and states is None:
@@ -149,7 +163,9 @@ def design(
         family=family,
     )
     _warn_of_the_formula(request)
-    K, L = request.plant._with_past("K", K), request.plant._with_past("L", L)
+    own, request = request.plant, rated(request, rate)
+    for model in own, request.plant:
+        K, L = model._with_past("K", K), model._with_past("L", L)
     if states is not None and isinstance(inputs, Grid):
         return design_on_a_grid(GridProblem(request, states), K, L, progress)
     with progress_bar("design", "stages", None, progress) as bar:
@@ -166,7 +182,7 @@ def design(
         else:
             outcome = GameSearch(request, instance("states", states, Grid), clock).outcome()
     if outcome.plan is None or outcome.risk > request.allowed_risk():
-        raise refusal(request, outcome, seconds)
+        raise refusal(request.asked, outcome, seconds)
     return Design(outcome.plan, outcome.relation)
 
 
@@ -219,6 +235,8 @@ def _warn_of_levels(inputs: Box | Grid, states: Grid | None) -> None:
 
 
 def _against_the_game(request: Request, K: ArrayLike | None, L: ArrayLike | None) -> str | None:
+    if request.rate is not None:
+        return "it keeps no rate"
     return unsuitable(request) if K is None and L is None else "it has no use for K and L"
 
 

@@ -1,5 +1,25 @@
+#define HAS_RATE ${has_rate}
+
+#if HAS_RATE
+/* Input j, unless it is too far from the last. The step that is then taken is a few last places
+ * short, so that no rounding carries it past the rate. */
+static double within_rate(int j, double wanted, double last)
+{
+    const double change = wanted - last;
+    double stride = RATE[j] - product(0x1p-51, last < 0 ? -last : last) - product(0x1p-51, RATE[j]);
+    if (!(change > RATE[j] || change < -RATE[j]) || RATE[j] == DBL_MAX)
+        return wanted;
+    stride = stride > 0 ? stride : 0;
+    return change > 0 ? last + stride : last - stride;
+}
+#endif
+
 void ${name}_reset(${name}_state *state)
 {
+#if HAS_RATE
+    for (int j = 0; j < INPUTS; j++)
+        state->last[j] = FIRST[j];
+#endif
     state->node = state->gain = 0;
     for (int i = 0; i < STATES; i++)
         state->estimate[i] = START[i];
@@ -29,6 +49,10 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
                  (state->estimate[i] + plus_row(0, M, i, innovation, MEASUREMENTS));
     for (int j = 0; j < INPUTS; j++)
         u[j] = saturated(j, RUN_U[node * INPUTS + j] + plus_row(0, K, j, gap, STATES));
+#if HAS_RATE
+    for (int j = 0; j < INPUTS; j++)
+        u[j] = within_rate(j, u[j], state->last[j]);
+#endif
 
     /* The observer. */
     for (int i = 0; i < STATES; i++)
@@ -43,5 +67,9 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
         state->estimate[i] = estimate[i];
     for (int j = 0; j < INPUTS; j++)
         input[j] = u[j];
+#if HAS_RATE
+    for (int j = 0; j < INPUTS; j++)
+        state->last[j] = u[j];
+#endif
     return ${NAME}_OK;
 }

@@ -37,7 +37,7 @@ class Design(Immutable, Portable):
     _draw: ClassVar[Callable[..., None]]  # set by ``plots.overview``, so no proof imports a plot
 
     def __init__(self, plan: Plan, relation: Any, weighted: bool = False) -> None:
-        self.plan, self.request, self.weighted = plan, plan.request, weighted
+        self.plan, self.request, self.weighted = plan, plan.request.asked, weighted
         self.controller: Any = plan.controller(relation)
         self.relation, self.guarantee = relation, Guarantee(plan)
         self.controller.plants = plan.plants()

@@ -29,8 +29,13 @@ class Face(NamedTuple):
         return Face(self.row, -self.sign, -math.nextafter(self.bound, math.inf))
 
 
+class Rate(str):
+    """The name of a region that holds an input's change; see ``tracking.rates``."""
+
+
 class Faces:
-    """The regions' faces. Those with equal or opposite normals share a row of ``directions``."""
+    """The regions' faces. Those with equal or opposite normals share a row of ``directions``.
+    ``rates`` has the upper face of each ``Rate``, whose lower face mirrors it."""
 
     def __init__(self, regions: Mapping[str, Region], outputs: int) -> None:
         self._rows: dict[tuple[float, ...], int] = {}
@@ -38,6 +43,7 @@ class Faces:
             name: [list(self._faces(part)) for part in parts_of(region)]
             for name, region in regions.items()
         }
+        self.rates = {name: max(p[0]) for name, p in self.parts.items() if isinstance(name, Rate)}
         self.directions = np.array(list(self._rows), float).reshape(-1, outputs)
 
     def _faces(self, part: Region) -> Iterator[Face]:
@@ -49,6 +55,8 @@ class Faces:
 
     def describe(self, face: Face) -> str:
         """A face in words, with the regions that have it."""
+        for name in (name for name, own in self.rates.items() if own.row == face.row):
+            return name
         direction = self.directions[face.row]
         is_axis = np.count_nonzero(direction) == 1 and direction.sum() == 1
         left = f"z[{direction.argmax()}]" if is_axis else f"{listing(direction)} @ z"

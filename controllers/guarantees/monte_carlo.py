@@ -90,7 +90,7 @@ def _count(
     If ``excused``, a run in which an input has saturated keeps the promises from then on. A run
     that has overflowed keeps none.
     """
-    request, promises = plan.request, plan.testable_promises()
+    request, promises = plan.request.asked, plan.testable_promises()
     counts = np.full((2 + len(promises), steps), np.nan)
     squares, in_range, kept = counts[0], counts[1], counts[2:]
     remembered = 1 + max((p.deadline for p in promises if isinstance(p, RunPromise)), default=-1)
@@ -98,7 +98,7 @@ def _count(
 
     flow = Runs(controller, noise, plants, runs, seed)
     ended, sound = np.zeros((2, runs, remembered), bool)  # by step: ``saturated`` and ``finite``
-    saturated = np.zeros(runs, bool)
+    saturated, rate = np.zeros(runs, bool), plan.request.rate
     for step in range(steps):
         z, finite = _finite(flow.z)
         nominal = controller.nominal_outputs(controller.nominal_at(flow.state))
@@ -117,7 +117,10 @@ def _count(
             if plan._saturates and not plan.whole:
                 u = _asked_for(controller, state, y, u)
             u, finite = _finite(u)
-            fits = request.limits.contains(u) & finite | saturated
+            fits = request.limits.contains(u) & finite
+            if rate is not None:
+                fits &= (abs(u - state.last) <= rate.most).all(axis=-1)
+            fits |= saturated
             in_range[step] = fits.sum()
             if excused:
                 saturated |= ~fits
@@ -139,8 +142,8 @@ def _finite(rows: Array) -> tuple[Array, Mask]:
 
 def _asked_for(controller: SensorFeedback, state: Any, y: Array, u: Array) -> Array:
     """The inputs before they were clipped. One may be planned to sit exactly on its limit."""
-    limits = controller.limits
-    if limits is None or ((limits.lower < u) & (u < limits.upper)).all():
+    limits, has_rate = controller.limits, getattr(state, "last", None) is not None
+    if limits is None or (not has_rate and ((limits.lower < u) & (u < limits.upper)).all()):
         return u
     unclipped = copy.copy(controller)
     unclipped.limits = None
@@ -201,7 +204,8 @@ def validate(
     guaranteed = plan.probability(plan.risk)
     rows = [(promise.text, guaranteed, row) for promise, row in zip(promises, kept, strict=True)]
     guaranteed = 1.0 if plan.whole else plan.probability(plan.input_risk)
-    rows.append(("the input in range at its worst step", guaranteed, in_range))
+    within = "in range" if plan.request.rate is None else "in range and within its rate"
+    rows.append((f"the input {within} at its worst step", guaranteed, in_range))
     unless = ", unless saturated before" if excused else ""
     tail = (1 - LEVEL) / 2 / np.count_nonzero(~np.isnan(counts[1:]))
     observations = tuple(

@@ -124,7 +124,7 @@ class Plan(ABC, Generic[Asked]):
     def covers(self, plant: Any) -> bool:
         """Whether the promises are made for a plant that a caller gives to ``validate``. It comes
         with the start that it is given there."""
-        return plant in (self.plants() or [self.request.plant])
+        return plant in (self.plants() or [self.request.asked.plant])
 
     def assumptions(self) -> list[str]:
         """What the guarantee rests on."""
@@ -220,7 +220,7 @@ class Plan(ABC, Generic[Asked]):
 
     def keeping(self, atom: Formula) -> Callable[[int, Array], Mask]:
         """The test of a ``StepPromise`` that z meets a Boolean formula."""
-        return functools.partial(_meets, self.request, atom)
+        return functools.partial(_meets, self.request.asked, atom)
 
 
 def _meets(request: Requirement, atom: Formula, step: int, z: Array) -> Mask:

@@ -15,7 +15,7 @@ from controllers.logic.labelling import check_dimensions, checked_names, evaluat
 from controllers.logic.reading import read
 from controllers.logic.signals import Signals
 from relations.linear.deviation import noise_box, sampled_bound
-from relations.linear.error_system import ErrorSystem
+from relations.linear.error_system import ErrorSystem, start_parts
 from relations.uncertain.uncertain_relation import noise_bounds
 from transys import Box, Grid, LTISystem
 from transys.geometry.distributions import Start
@@ -41,6 +41,7 @@ class Requirement(Immutable):
     certain: bool
     confidence: float
     distribution_free: bool
+    rate: Any = None  # the controller's ``RateLimit``, if it has one
 
     def __init__(self, formula: str, regions: Mapping[str, Any], inputs: Box | Grid) -> None:
         self.inputs, self.limits = inputs, _limits(inputs, self.plant.input_dimension)
@@ -50,6 +51,11 @@ class Requirement(Immutable):
         self.parsed, self.signals = self.reading.strong.formula, self.reading.signals
         given |= self.reading.strong.regions
         self.regions = {literal.name: given[literal.name] for literal in self.parsed.literals()}
+
+    @property
+    def asked(self) -> Any:
+        """This, for the user's own plant; where a method works on a larger one."""
+        return self
 
     def loosened(self) -> Self:
         """The same with the weak reading of its formula, for a proof that it is impossible."""
@@ -67,10 +73,14 @@ class Requirement(Immutable):
 
     def terms(self) -> list[str]:
         """What z and the inputs' range are, for the report."""
+        stored = self.plant._terms.stored if isinstance(self.plant, LTISystem) else 0
+        own = self.plant.state_dimension - stored
         H, C = self.plant.H, self.plant.C
+        if stored and not H[:, own:].any():
+            H, C = H[:, :own], C[:, :own]
         if self.signals.outputs is not None:
             output = f"z = ({', '.join(self.signals.outputs)})"
-        elif np.array_equal(H, np.eye(self.plant.state_dimension)):
+        elif np.array_equal(H, np.eye(own)):
             output = "z = x, the state"
             if not np.array_equal(C, H):
                 output += ", and not the measured y = Cx"
@@ -82,6 +92,10 @@ class Requirement(Immutable):
         lines = [f"the regions speak of {output}"]
         if self.signals.inputs is not None:
             lines.append(f"the inputs are u = ({', '.join(self.signals.inputs)})")
+        if stored:
+            at_rest = not any(part[own:].any() for part in start_parts(self.plant.initial))
+            before = ", and the inputs before step 0 are 0" if at_rest else ""
+            lines.append(f"the delay makes {counted(stored, 'past input')} part of x{before}")
         if isinstance(self.inputs, Grid):
             lines.append("an input may take any value in its range, also between the Grid's points")
         return lines

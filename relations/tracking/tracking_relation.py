@@ -160,10 +160,16 @@ class TrackingRelation(Immutable, SimulationRelation):
 
     def bound_under(self, noise: Box | None) -> DeviationBound:
         """The same for (w1, w2) that never leave the box ``noise``."""
-        lengths = self._lengths(np.hypot, noise, self.initial)
+        return self._bound(noise, len(self.plant.H))
+
+    def _bound(self, noise: Box | None, outputs: int) -> DeviationBound:
+        """For so many of the first outputs."""
+        lengths = self._lengths(np.hypot, noise, self.initial, outputs)
         return DeviationBound.of(lengths * SAFE + UNDERFLOW, certain=self._is_certain(noise))
 
-    def _lengths(self, joined: np.ufunc, noise: Box | None, initial: Start) -> Array:
+    def _lengths(
+        self, joined: np.ufunc, noise: Box | None, initial: Start, outputs: int | None = None
+    ) -> Array:
         """The norms of the mean and of the standard deviation of z - z_bar, ``joined``. They are
         by step, and the last holds for ever."""
 
@@ -174,7 +180,9 @@ class TrackingRelation(Immutable, SimulationRelation):
             return joined(*np.c_[both[:, :loop], later])
 
         def worst(steps: int | None) -> Array:
-            found = self._deviations(np.eye(len(self.plant.H)), steps, noise, initial, False)
+            found = self._deviations(
+                np.eye(len(self.plant.H))[:outputs], steps, noise, initial, False
+            )
             return functools.reduce(np.maximum, map(lengths, found))
 
         for steps in None, self.run.length:

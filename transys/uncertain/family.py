@@ -18,7 +18,7 @@ from transys.intervals.lowering import lowered
 from transys.lti import LTISystem, Sampling, with_stored
 from transys.support.validation import Array, integer
 from transys.support.values import Value
-from transys.tracing.graph import Graph
+from transys.tracing.graph import Graph, Node
 
 from .evaluation import assembled, models_of
 from .taylor import Monomials, TaylorModel, monomials
@@ -85,6 +85,29 @@ class Family(Value):
     def within(self, ranges: Box) -> Family:
         """The same equations, over other ranges."""
         return Family(self.names, ranges, self.graph, self.shapes)
+
+    def bordered(self, larger: Matrices) -> Family:
+        """The family of the matrices ``larger``, with these in the top left corner of each."""
+        nodes = {node: number for number, node in enumerate(self.graph.nodes)}
+        listed, outputs = list(self.graph.nodes), list[int]()
+
+        def constant(value: float) -> int:
+            if (node := Node("constant", value=float(value).hex())) not in nodes:
+                nodes[node] = len(listed)
+                listed.append(node)
+            return nodes[node]
+
+        for own, shape, matrix in zip(
+            self._split(self.graph.outputs), self.shapes, larger, strict=True
+        ):
+            if np.greater(shape, matrix.shape).any():
+                raise ValueError("the plant at the centre does not have the family's noise")
+            corner = dict(zip(np.ndindex(shape), own, strict=True))
+            outputs += [
+                corner[at] if at in corner else constant(v) for at, v in np.ndenumerate(matrix)
+            ]
+        graph = Graph(tuple(listed), tuple(outputs))
+        return Family(self.names, self.ranges, graph, [matrix.shape for matrix in larger])
 
     def _split(self, entries: Any) -> list[Any]:
         return [entries[first:last] for first, last in itertools.pairwise(self._ends)]

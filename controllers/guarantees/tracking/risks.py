@@ -6,7 +6,8 @@ is enough to count the *fresh* risk, of failing a face that held at the step bef
 noise that is far less than the whole risk when the error changes slowly.
 
 The bounds are those of the linear loop. A loop with saturating actuators is the same until an input
-first leaves its range, so it too meets a task unless one of the counted events occurs.
+first leaves its range or breaks its rate, so it too meets a task unless one of the counted events
+occurs.
 
 A nonlinear plant's bands themselves fail with some small risk, which is added. Within them its
 error is a Gaussian plus a remainder that may hang on it, so each side of a band is at its worst.
@@ -82,7 +83,7 @@ class Tracking:
         # One more step than the others need, since a fresh risk looks one step back.
         self.loop = max(found.loop or 0, repeats_from) + 1
         self.steps = np.arange(self.loop + run.period if steps is None else steps)
-        known = len(found.change)
+        self._repeats, known = steps is None, len(found.change)
         at = self.steps if found.loop is None else position(self.steps, known, found.loop)
         x, u = run.x[run.node(self.steps)], run.u[run.node(self.steps)]
 
@@ -95,12 +96,20 @@ class Tracking:
         self._planned, self._uncorrected = u, ~K.any(axis=1)
 
     def input_risks(self) -> Array:
-        """By step and input, the risk that it is out of range."""
+        """By step: for each input the risk that it is out of range, and then for each rate the risk
+        that it is broken."""
         limits = self.request.limits
         risk = self._outside(self.inputs, limits.lower, limits.upper)
         # Where K has a row of zeros, the input is exactly the planned one. It may sit on a limit.
         in_range = (limits.lower <= self._planned) & (self._planned <= limits.upper)
-        return np.where(self._uncorrected & in_range, 0.0, risk)
+        return np.hstack([np.where(self._uncorrected & in_range, 0.0, risk), self._rate_risks()])
+
+    def _rate_risks(self) -> Array:
+        """An input's change is an output one step later. Where that is not known, the risk is 1."""
+        rates = self.faces.rates.values()
+        rows, most = [face.row for face in rates], np.array([face.bound for face in rates])
+        risk = self._outside(Band(*(side[:, rows] for side in self.outputs)), -most, most)
+        return np.vstack([risk[1:], risk[self.loop] if self._repeats else np.ones(len(rows))])
 
     def output_risks(self, corridor: Corridor) -> tuple[Array, Array]:
         """By step and direction, the risk of being outside the corridor, and the fresh risk."""

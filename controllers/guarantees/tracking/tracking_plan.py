@@ -35,6 +35,7 @@ from transys.support.values import counted, listing
 
 from .corridor import Corridor
 from .nonlinear_request import NonlinearRequest
+from .rates import rated
 from .risks import Risks, Tracking, joint_risks, step_risks, whole_risks
 from .witness import Schedule, Witness
 
@@ -136,6 +137,8 @@ class TrackingPlan(Plan[Request]):
 
     @functools.cached_property
     def _saturates(self) -> bool:
+        if self.faces.rates:
+            return True
         if self._joint or self.clips is not None:
             return self._joint or bool(self.clips)
         return self._seldom_saturates(functools.partial(self.risks.summed, self.risks.inputs, 0))
@@ -159,11 +162,16 @@ class TrackingPlan(Plan[Request]):
 
     @functools.cached_property
     def _bound(self) -> DeviationBound:
-        return self.relation.bound_under(self.request.noise)
+        if self.request.rate is None:
+            return self.relation.bound_under(self.request.noise)
+        return self.relation._bound(self.request.noise, len(self.request.asked.plant.H))
 
     def promises(self) -> list[str]:
         task, ends = self.formula.task, self.horizon < math.inf
         end = [f"nothing is promised after step {self.horizon}, where the run ends"] * ends
+        if self.faces.rates:
+            rates = " and ".join(self.faces.rates)
+            end.append(f"the controller always keeps {rates}; to be held back by it is to saturate")
         if self.whole:
             return self.whole_promises() + end
         odds = "" if ends else self.odds(self.risks.task)
@@ -179,7 +187,7 @@ class TrackingPlan(Plan[Request]):
         if ends:
             together = f"all of this holds together, and no input saturates{self.odds(self.risk)}"
             return [*lines, together, *end]
-        return [*lines, self._input_promise()]
+        return [*lines, self._input_promise(), *end]
 
     def testable_promises(self) -> list[StepPromise | RunPromise]:
         promises: list[StepPromise | RunPromise] = []
@@ -199,14 +207,16 @@ class TrackingPlan(Plan[Request]):
         return promises
 
     def controller(self, relation: TrackingRelation) -> RunTracker:
-        return RunTracker(relation, self.request.limits if self._saturates else None)
+        limits = self.request.limits if self._saturates else None
+        return RunTracker(relation, limits, self.request.rate)
 
     def recheck(self, controller: RunTracker) -> Verdict:
         request, relation = self.request, controller.relation._afresh()
         if changed := request.changed():
             return Verdict.failure("dynamics", f"{changed}; design again", None)
         same_plants = (relation.plant, relation.family) == (request.plant, request.family)
-        if not same_plants or controller.limits != self.controller(relation).limits:
+        own = self.controller(relation)
+        if not same_plants or (controller.limits, controller._rate) != (own.limits, own._rate):
             detail = "the controller is for another plant, start or range of inputs"
             return Verdict.failure("guarantee", detail, None)
 
@@ -251,18 +261,18 @@ class TrackingPlan(Plan[Request]):
     def margins(self, controller: RunTracker) -> Margins | None:
         if isinstance(controller.relation, NonlinearRelation):
             return None if self.whole else controller.relation._margins_at_rest()
-        plant, filtered = self.request.plant, controller.relation.concrete
+        plant, filtered = self.request.asked.plant, controller.relation.concrete
         M, L = filtered.gains(filtered.steady_from)
         return stability_margins(plant, filtered.plant, controller.relation.interface.K, M, L)
 
     def plants(self) -> list[LTISystem]:
-        return self.relation._plants
+        return (self.request.rate or self.relation)._plants
 
     def covers(self, plant: Any) -> bool:
-        family = self.request.family
-        if family is None or type(plant) is not LTISystem:
+        asked = self.request.asked
+        if asked.family is None or type(plant) is not LTISystem:
             return super().covers(plant)
-        return plant.initial == self.request.plant.initial and family.holds(plant)
+        return plant.initial == asked.plant.initial and asked.family.holds(plant)
 
     def assumptions(self) -> list[str]:
         if isinstance(self.relation, NonlinearRelation):
@@ -304,7 +314,7 @@ def _when(due: Schedule) -> str:
 
 
 def _within(corridor: Corridor, directions: Array, step: int, z: Array) -> Mask:
-    (lower, upper), along = corridor.at(step), z @ directions.T
+    (lower, upper), along = corridor.at(step), z @ directions.T[: z.shape[1]]
     return np.asarray(((lower <= along) & (along <= upper)).all(axis=1))
 
 
@@ -332,11 +342,15 @@ def _looped(saved: dict[str, Any], names: list[str], columns: tuple[int, ...]) -
 
 @reads("design", "tracker", "run")
 @reads("design", "tracker", "run", "uncertain")
+@reads("design", "tracker", "run", "rate")
+@reads("design", "tracker", "run", "uncertain", "rate")
 def _read_design(sections: Sections) -> Design:
     saved, tracker = sections["design"], read_run_tracker(sections)
     relation = tracker.relation
     kind = NonlinearRequest if isinstance(relation, NonlinearRelation) else Request
-    request = kind.restored(saved, relation.plant, relation.estimate, relation.family)
+    own = tracker._rate or relation
+    request = kind.restored(saved, own.plant, tracker._own(relation.estimate), own.family)
+    request = rated(request, tracker._rate.most if tracker._rate else None)
     rows = len(Faces(request.regions, len(request.plant.H)).directions)
     task, lasting = (
         Corridor(*_looped(saved[name], ["lower", "upper"], (rows,))) for name in Witness._fields

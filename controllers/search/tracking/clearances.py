@@ -129,6 +129,15 @@ class Clearances:
                 used = samples if movable and np.isfinite(bound) else samples[:0]
                 column = len(self.faces.directions) + axis
                 parts.append(self.rows(used, column, sign, bound, promise[used]))
+        # An input's change is an output one step later, and so is a rate's promise.
+        later = samples[self.response.steps > 0]
+        kept = (
+            np.where(self.response.steps[later] <= deadline, TASK, WISH)
+            if self.whole
+            else 2 * later
+        )
+        for face in self.faces.rates.values():
+            parts += [self.rows(later, face.row, sign, face.bound, kept) for sign in (1, -1)]
         return Rows.joined(parts)
 
     def of_witness(self, witness: Witness) -> Rows:

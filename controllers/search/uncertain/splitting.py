@@ -135,7 +135,11 @@ class Splitting:
             (tracking.outputs, *c.at(tracking.steps), self.scale[:outputs], slice(1, None))
             for c in self.assessment.witness
         ]
+        most = np.full(outputs, np.inf)
+        for face in self.assessment.faces.rates.values():
+            most[face.row] = face.bound
         for band, lower, upper, scale, steps in [
+            (tracking.outputs, -most, most, self.scale[:outputs], slice(1, None)),
             *demands,
             (tracking.inputs, limits.lower, limits.upper, self.scale[outputs:], inputs),
         ]:
