@@ -182,7 +182,7 @@ def design(
         else:
             outcome = GameSearch(request, instance("states", states, Grid), clock).outcome()
     if outcome.plan is None or outcome.risk > request.allowed_risk():
-        raise refusal(request.asked, outcome, seconds)
+        raise refusal(request, outcome, seconds)
     return Design(outcome.plan, outcome.relation)
 
 

@@ -12,6 +12,7 @@ from controllers.guarantees.plan import Plan
 from controllers.guarantees.request import Request
 from relations import SimulationRelation
 from transys import LTISystem, Unrealizable
+from transys.support.values import listing
 
 _LEAST_USEFUL = 0.01
 _REPEATABLE = 1.01  # a search for a lower confidence takes another path, so name a little less
@@ -40,7 +41,7 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
     """The error for a request that no plan meets."""
     wanted = "with certainty" if request.certain else f"at confidence {request.confidence:.12g}"
     best = None if request.certain else _rounded_confidence(outcome.risk * _REPEATABLE)
-    suspects = outcome.suspects or [("", request)] * isinstance(request.plant, LTISystem)
+    suspects = outcome.suspects or [("", request.asked)] * isinstance(request.plant, LTISystem)
     reasons = ((words, impossibility(asked.attainable())) for words, asked in suspects)
     if (reason := next((words + why for words, why in reasons if why), None)) is not None:
         sentences = [f"{request.formula!r} is impossible {wanted}: {reason}"]
@@ -66,6 +67,8 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
             f"The start, or another face, lies on {face}, but that decimal is no double and is "
             "rounded to the safe side; leave a little room, or write it as a region"
         )
+    if request.rate is not None and reason is None and not outcome.timed_out:
+        advice = f"A rate above {listing(request.rate.most)} a step, {advice.lower()}"
     if request.signals.seconds:
         sentences.append(f"In steps, the formula was read as '{request.parsed}'")
     error = Unrealizable(request.signals.worded(". ".join([*sentences, f"{advice} may help"])))

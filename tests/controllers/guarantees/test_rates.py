@@ -65,7 +65,7 @@ def test_no_input_of_any_run_breaks_its_rate(seed, tmp_path):
 def test_the_stated_risk_covers_the_exact_one_of_breaking_the_rate():
     """With no limit in reach, each input is affine in the noise, which gives its exact law."""
     result = design(
-        ROOM, "G[30:32] 19 <= heat <= 22", inputs=Box(10, 40), rate=0.9, K=8, L=0.5, confidence=0.5
+        ROOM, "G[30:32] 19 <= heat <= 22", inputs=Box(10, 40), rate=0.9, K=4, L=0.5, confidence=0.5
     )
     free = copy.copy(result.controller)
     free.limits = None
@@ -88,7 +88,7 @@ def test_the_observer_is_told_the_limited_input():
 def test_a_rate_that_is_too_slow_is_refused_and_named():
     task = {"formula": "G[12:20] 20 <= heat <= 21", "inputs": Box(10, 40)}
     assert design(ROOM, **task).verify().proved
-    with pytest.raises(Unrealizable, match=r"not solved.*the rate 0\.1 of input 0"):
+    with pytest.raises(Unrealizable, match=r"not solved.*A rate above \[0\.1\]"):
         design(ROOM, **task, rate=0.1)
 
 
@@ -141,4 +141,4 @@ def test_validate_counts_a_rate_that_holds_the_input_back():
 )
 def test_a_rate_that_cannot_be_kept_is_refused(plant, more, message):
     with pytest.raises(ValueError, match=message):
-        design(plant, "F z0 >= 20", inputs=Box(10, 30), **more)
+        design(plant, "F a", {"a": Box(20, 21)}, inputs=Box(10, 30), **more)
