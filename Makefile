@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo picture test lint
 
 demo: $(VENV)/.base
 	$(BIN)/python -m case_studies.smart_building
+
+picture: $(VENV)/.base
+	$(BIN)/python docs/picture.py
 
 # Each worker starts on a stretch of neighbouring tests, which share their designs. Its kernels get
 # two threads, so that threads are tested; more threads for BLAS would only spin.
