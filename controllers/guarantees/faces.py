@@ -69,9 +69,8 @@ class Faces:
         is_zero = abs(face.bound) <= math.ulp(0)  # the float next to 0 is shown as 0
         bound = 0.0 if is_zero else face.sign * face.bound
         relation = "<=" if face.sign > 0 else ">="
-        return f"the face {left} {relation} {bound:.6g}" + f" of {' and '.join(owners)}" * bool(
-            owners
-        )
+        whose = f" of {' and '.join(owners)}" if owners else ""
+        return f"the face {left} {relation} {bound:.6g}{whose}"
 
     def at_the_start(self, plant: LTISystem | TracedPlant) -> tuple[Array, Array]:
         """The range of each direction over the starts, exact but for one outward rounding.

@@ -62,7 +62,7 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
         if outcome.timed_out and reason is None
         else "Wider regions or inputs, later deadlines or better sensors"
     )
-    if reason is None and (face := _lost_to_rounding(request)):
+    if reason is None and (face := _lost_to_rounding(request.asked)):
         sentences.append(
             f"The start, or another face, lies on {face}, but that decimal is no double and is "
             "rounded to the safe side; leave a little room, or write it as a region"
@@ -80,11 +80,11 @@ def _lost_to_rounding(request: Request) -> str | None:
     """A face of a comparison that misses the start, or the opposite face, by one double."""
     faces = Faces(request.reading.strong.regions, request.signals.size)
     least, most = faces.at_the_start(request.plant)
-    every = [face for parts in faces.parts.values() for part in parts for face in part]
-    for face in every:
-        start = most[face.row] if face.sign > 0 else -least[face.row]
-        if face.opposite() in every or start == -face.opposite().bound:
-            return faces.describe(face)
+    for (part,) in faces.parts.values():
+        for face in part:
+            start = most[face.row] if face.sign > 0 else -least[face.row]
+            if face.opposite() in part or start == -face.opposite().bound:
+                return faces.describe(face)
     return None
 
 

@@ -348,11 +348,12 @@ def test_reports_and_refusals_use_the_plants_terms():
         design(ROOM, "X[1min] air >= 20", inputs=Box(10, 30), initial=16)
 
 
+@pytest.mark.parametrize("rate", [None, 1.5])
 @pytest.mark.parametrize("text", ["G[0.5s:2s] z0 >= 1", "G[0:2] z0 >= 0.3"])
-def test_what_only_rounding_rules_out_is_not_called_impossible(text):
+def test_what_only_rounding_rules_out_is_not_called_impossible(text, rate):
     """The first is met at each sample in its window. The second starts on its face."""
     with pytest.raises(Unrealizable, match="not solved") as refusal:
-        design(LTISystem(0, 1, sampling_time=1), text, inputs=Box(-2, 2), initial=0.3)
+        design(LTISystem(0, 1, sampling_time=1), text, inputs=Box(-2, 2), initial=0.3, rate=rate)
     assert not refusal.value.impossible
     assert ("lies on the face z[0] >= 0.3" in str(refusal.value)) == ("0.3" in text)
 
