@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from relations import NonlinearRelation
 from transys import Box, Gaussian, Grid, LTISystem, Uncertain
 from transys.geometry.distributions import Start
+from transys.interop.models import refuse_a_model
 from transys.nonlinear import NonlinearSystem
 from transys.support.progress import progress_bar
 from transys.support.validation import flag, instance, number
@@ -90,6 +91,7 @@ def design(
     >>> result.guarantee.probability >= 0.95, result.verify().proved
     (True, True)
     """
+    refuse_a_model("plant", plant)
     seconds = number("time_limit", time_limit, positive=True)
     regions = {} if regions is None else regions
     _warn_of_levels(inputs, states)

@@ -3,10 +3,12 @@
 import control
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.io import savemat
 
+from controllers import design
 from controllers.files.records import record, restore
-from transys import LTISystem, from_continuous, from_mat, from_statespace
+from transys import Box, LTISystem, from_continuous, from_mat, from_statespace
 
 
 def terms(plant):
@@ -59,3 +61,36 @@ def test_a_subclass_may_use_the_attributes_for_itself():
 def test_bad_names_are_refused(outputs, message):
     with pytest.raises(ValueError, match=message):
         LTISystem(np.eye(2), outputs=outputs)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (
+            control.ss(-1, 1, 1, 0),
+            r"python-control state-space.*from_statespace\(model, sampling_t",
+        ),
+        (control.tf(1, [1, 1], 0.1), r"from_transfer_function\(model, input_noise"),
+        (signal.ZerosPolesGain([], [-1], 1), "SciPy transfer function"),
+        (control.nlsys(lambda t, x, u, p: u, None, states=1, inputs=1), "nonlinear.*SampledODE"),
+    ],
+)
+def test_design_names_the_call_that_makes_a_plant_of_a_model(model, message):
+    with pytest.raises(ValueError, match=message):
+        design(model, "F z0 >= 1", inputs=Box(-1, 1), sensors=[1])
+
+
+def test_an_object_of_another_class_is_read_or_listed(tmp_path):
+    matio, path = pytest.importorskip("matio"), tmp_path / "m.mat"
+    fields = {name: np.array([[0.5]]) for name in ("A", "B", "F", "dt")}
+    room = matio.utils.matclass.MatlabOpaque(fields, "building")
+    matio.save_to_mat(path, {"room": room}, version="v7")
+    with pytest.warns(UserWarning, match="class building, whose F .* left out"):
+        assert not from_mat(path).F.any()
+    assert from_mat(path, variable="room", names={"F": "F"}) == LTISystem(0.5, 0.5, F=0.5)
+    other = matio.utils.matclass.MatlabOpaque(dict(fields), "building")
+    matio.save_to_mat(path, {"room": room, "hall": other}, version="v7")
+    with pytest.raises(
+        ValueError, match=r"(?s)room \(an object of class building.*variable='room'"
+    ):
+        from_mat(path)

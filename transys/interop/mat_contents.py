@@ -19,6 +19,13 @@ class Unread(NamedTuple):
     reason: str
 
 
+class Foreign(NamedTuple):
+    """An object of a class that is not known here, with what it ``holds``."""
+
+    kind: str
+    holds: dict[str, Any]
+
+
 class StateSpace(dict[str, Any]):
     """The fields of an ``ss`` object: a, b, c, d, e, Ts and Delay."""
 
@@ -75,7 +82,9 @@ def _plain(value: Any, depth: int) -> Any:
             return StateSpace(_fields(data, depth))
         if value.classname in ("ss", "tf", "zpk", "idss", "frd", "sparss", "genss", "uss"):
             return Unread(f"it is of class {value.classname}; save one plain model, ss(sys)")
-        return None
+        if depth < _DEPTH or not isinstance(value.properties, dict):
+            return None
+        return Foreign(str(value.classname), _fields(value.properties, 0))
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         fields = {name: value[name].item() for name in value.dtype.names}
         return _fields(fields, depth - 1) if depth else None

@@ -11,7 +11,7 @@ from transys.lti import LTISystem
 from transys.support.quiet import quiet
 from transys.support.validation import flag
 
-from .mat_contents import StateSpace, Unread, read_mat
+from .mat_contents import Foreign, StateSpace, Unread, read_mat
 from .mat_models import Ambiguous, Model, Options, Reading, models_in, named_model
 from .models import warn_of_unsaid_output
 
@@ -32,9 +32,10 @@ def from_mat(
 ) -> LTISystem:
     """A plant from the matrices A and B, and any of C, D, H, F, E and offset, in a .mat file.
 
-    ``variable`` picks the model: an ``ss`` object, a struct, or the A of a family such as Ad, Bd
-    and Cd. ``names`` maps any of those letters, and Ts, to other variables. Keywords in ``more``
-    replace what the file holds. Objects and version 7.3 files need the ``matlab`` extra.
+    ``variable`` picks the model: an ``ss`` or other object, a struct, or the A of a family such as
+    Ad, Bd and Cd. ``names`` maps any of those letters, and Ts, to other variables. Keywords in
+    ``more`` replace what the file holds, or give ``delay``, ``outputs`` and ``inputs``. Objects and
+    version 7.3 files need the ``matlab`` extra.
 
     ``Ts`` in the file is the sampling time, with 0 for continuous time. ``discrete`` and
     ``continuous`` say which it is where the file does not; a continuous-time model is sampled at
@@ -50,6 +51,9 @@ def from_mat(
     )
     if options.discrete and options.continuous:
         raise ValueError("pass discrete=True or continuous=True, not both")
+    foreign = {name: item for name, item in contents.items() if isinstance(item, Foreign)}
+    contents = {name: item for name, item in contents.items() if name not in foreign}
+    left_out = _opened(foreign, contents, variable, names)
     models, chosen = models_in(contents), variable is not None or names is not None
     try:
         if names is None:
@@ -58,17 +62,44 @@ def from_mat(
             model = named_model(contents, variable or "", names)
         reading = Reading(contents, model, options, more, chosen=chosen)
     except Ambiguous as question:
-        choices = _choices(contents, models, options, more)
+        choices = _choices(contents, foreign, models, options, more)
         raise ValueError(f"{path}: {question}.\n{choices}") from None
     objects = [name for name, value in contents.items() if isinstance(value, StateSpace | Unread)]
     if not chosen and (others := [name for name in objects if name != model.name]):
         reading.doubts.append(
             f"{model.name} was read, not the object {', '.join(others)}. Pass variable to choose"
         )
-    for doubt in reading.doubts:
+    for doubt in reading.doubts + left_out:
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
     warn_of_unsaid_output(reading.plant, {*model.found, *more})
     return reading.plant
+
+
+def _opened(
+    foreign: dict[str, Foreign],
+    contents: dict[str, Any],
+    variable: str | None,
+    names: Mapping[str, str] | None,
+) -> list[str]:
+    """Put such an object among the ``contents`` as a struct, if it is named or is the only model.
+    What its class means by other letters than A, B, C and D is not known, so those are read only by
+    ``names``. Returns the doubts."""
+    holding = [name for name, item in foreign.items() if "A" in item.holds]
+    if variable is None and len(holding) == 1 and names is None and not models_in(contents):
+        variable = holding[0]
+    if variable not in foreign:
+        return []
+    kind, holds = foreign.pop(variable)
+    unknown = [letter for letter in ("H", "F", "E", "offset") if letter in holds]
+    unknown = [letter for letter in unknown if letter not in (names or {}).values()]
+    contents[variable] = {name: value for name, value in holds.items() if name not in unknown}
+    if not unknown:
+        return []
+    return [
+        f"{variable} is an object of class {kind}, whose {' and '.join(unknown)} may mean anything "
+        f"and was left out. To read it, pass variable={variable!r}, "
+        f"names={ {letter: letter for letter in unknown} }"
+    ]
 
 
 def _picked(contents: dict[str, Any], models: list[Model], variable: str | None) -> Model:
@@ -91,7 +122,11 @@ def _picked(contents: dict[str, Any], models: list[Model], variable: str | None)
 
 
 def _choices(
-    contents: dict[str, Any], models: list[Model], given: Options, more: dict[str, Any]
+    contents: dict[str, Any],
+    foreign: dict[str, Foreign],
+    models: list[Model],
+    given: Options,
+    more: dict[str, Any],
 ) -> str:
     """What the file holds, and the arguments with which each model can be read. Each is tried."""
     working, unreadable = [], []
@@ -104,6 +139,8 @@ def _choices(
         f"{name}: {value.reason}" for name, value in contents.items() if isinstance(value, Unread)
     ]
     held = [f"{name} ({_kind(value)})" for name, value in contents.items()]
+    held += [f"{name} (an object of class {item.kind})" for name, item in foreign.items()]
+    working += [f"variable={name!r}" for name, item in foreign.items() if "A" in item.holds]
     lines = [
         "It holds "
         + (", ".join(held[:_LISTED]) or "nothing")

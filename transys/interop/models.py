@@ -203,3 +203,28 @@ def _with_names(plant: LTISystem, model: Any, given: Container[str]) -> LTISyste
     if (named := names_of(model, "output")) and "C" not in given and same_entries(plant.H, plant.C):
         outputs = named
     return plant.replace(outputs=plant.outputs or outputs, inputs=plant.inputs or inputs)
+
+
+def refuse_a_model(name: str, model: Any) -> None:
+    """If it is python-control's or SciPy's, say which call makes a plant of it."""
+    homes = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
+    if not (homes & {"control", "scipy"} and hasattr(model, "dt")):
+        return
+    period = "" if model.dt else ", sampling_time=..."
+    if hasattr(model, "A"):
+        call = f"from_statespace(model{period}, H=model.C, F=..., E=..., initial=...)"
+        what, advice = "state-space model", f"pass {call}, which says its noise and its start"
+    elif hasattr(model, "num") or hasattr(model, "gain"):
+        call = f"from_transfer_function(model{period}, input_noise=..., E=...)"
+        what, advice = "transfer function", f"pass {call}, which says its noise"
+    elif hasattr(model, "updfcn"):
+        kind, step = ("DiscreteMap", "") if model.dt else ("SampledODE", ", sampling_time")
+        what, advice = (
+            "nonlinear system",
+            f"write its update function as dynamics(self, x, u) of a subclass of {kind} that sets "
+            f"state_dimension{step} and input_dimension, and pass an instance of that",
+        )
+    else:
+        what, advice = type(model).__name__, "fit a transfer function for from_transfer_function"
+    library = "python-control" if "control" in homes else "SciPy"
+    raise ValueError(f"{name} is a {library} {what}, and not yet a plant: {advice}")

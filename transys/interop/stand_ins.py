@@ -20,6 +20,7 @@ from transys.support.validation import Array
 from transys.support.values import counted
 
 from .disturbance import under_disturbance
+from .models import refuse_a_model
 
 Plants = LTISystem | NonlinearSystem | Sequence[LTISystem | NonlinearSystem]
 
@@ -85,6 +86,7 @@ def _fitted(name: str, plant: Any, model: Any) -> Any:
     if isinstance(model, TracedPlant) and not isinstance(plant, TracedPlant | NonlinearSystem):
         raise ValueError(f"{name} must be a DiscreteMap or a SampledODE, as the design's is")
     if not isinstance(plant, LTISystem | SensedPlant | TracedPlant | NonlinearSystem):
+        refuse_a_model(name, plant)
         raise ValueError(
             f"{name} must be an LTISystem, a DiscreteMap or a SampledODE, got "
             f"{type(plant).__name__}"

@@ -11,6 +11,7 @@ import numpy as np
 
 from transys.continuous import require_own_step
 from transys.geometry.sets import Box
+from transys.interop.models import refuse_a_model
 from transys.interop.survey import Survey
 from transys.lti import LTISystem
 from transys.nonlinear import NonlinearSystem
@@ -101,6 +102,7 @@ class Uncertain(Immutable, TransitionSystem):
             where = ", ".join(f"{name}={value:.6g}" for name, value in given.items())
             raise ValueError(f"the model is undefined at {where}: {error}") from error
         if not isinstance(plant, LTISystem | NonlinearSystem):
+            refuse_a_model("what function returns", plant)
             raise ValueError(
                 "function must return an LTISystem, a DiscreteMap or a SampledODE, got "
                 f"{type(plant).__name__}"
