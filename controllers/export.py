@@ -14,7 +14,9 @@ def export_c(item: Portable, path: Location) -> tuple[Path, Path]:
 
     The header declares ``NAME_state``, ``NAME_reset`` and ``NAME_step``, which returns an error
     code for a bad measurement, or outside the controller's domain. The code calls no library and
-    allocates nothing. An output-feedback controller includes its observer and interface.
+    allocates nothing. An output-feedback controller includes its observer and interface, and takes
+    NULL for a lost measurement. The header gives the sampling time, the signals, any promise, and
+    the size of the tables.
     """
     stem = Path(path)
     stem = stem.with_suffix("") if stem.suffix in (".c", ".h") else stem

@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
+
 from controllers.files.c_source import CSource
 from controllers.files.portable import Portable, Sections
 from relations import QuadraticRelation, SimulationRelation, Verdict
@@ -74,7 +76,8 @@ class RelationFeedback(Portable):
 
     def step(self, measurement: Any) -> Any:
         """Take the measurement, return the input, and advance. Raises ``OutOfDomain`` for a state
-        that is not related to the nominal model's; the controller is then as it was."""
+        that is not related to the nominal model's; the controller is then as it was. For an
+        observer, ``None`` is a lost measurement, which no guarantee covers."""
         u, self.state = self.advance(self.state, measurement)
         return u
 
@@ -85,6 +88,8 @@ class RelationFeedback(Portable):
             states = self._related_to(state, self._checked_state(measurement))
         else:
             assert state.options is not None
+            if measurement is None:
+                measurement = observer.expected(state.estimate)
             y = vector("the measurement y", measurement, observer.sensors)
             states = *self._only_way(state.options), observer.reading(state.estimate, y)
         action, memory = self.model.move(HybridState(states[0], state.memory))
@@ -174,6 +179,9 @@ class _Blind(Observer):
 
     def __init__(self, sensors: int) -> None:
         self.sensors = sensors
+
+    def expected(self, estimate: Any) -> Array:
+        return np.zeros(self.sensors or 0)
 
     def first_estimate(self, nominal_start: Any) -> None:
         return None

@@ -61,8 +61,16 @@ class SensorFeedback(Portable):
         """Go back to step 0."""
         self.state = self.start
 
-    def step(self, y: ArrayLike) -> Array:
-        """Take y(t), return u(t), and advance. After an error the controller is as it was."""
+    def _expected(self, state: Any) -> Array:
+        """The measurement that would not correct the estimate."""
+        return state.estimate @ self.plant.C.T
+
+    def step(self, y: ArrayLike | None) -> Array:
+        """Take y(t), return u(t), and advance. After an error the controller is as it was.
+
+        ``None`` is a lost measurement: the observer only predicts. No guarantee covers that.
+        """
+        y = self._expected(self.state) if y is None else y
         measured = vector("the measurement y", y, len(self.plant.E))
         with np.errstate(over="ignore", invalid="ignore"):
             u, state = self.advance(self.state, measured)

@@ -11,14 +11,15 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
     double gap[STATES], u[INPUTS], next[STATES];
     const long gain = state->gain;
     long row = state->row;
-    if (!all_finite(measurement, MEASUREMENTS))
+    if (measurement && !all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     if (row < -1 || row >= ${rows}L || gain < 0 || gain > ${steady}L)
         return ${NAME}_OUT_OF_DOMAIN;
 
     /* The corrected estimate, and its cell. */
     for (int k = 0; k < MEASUREMENTS; k++)
-        innovation[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+        innovation[k] =
+            measurement ? measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES) : 0;
     for (int i = 0; i < STATES; i++) {
         const double *M = &GAIN_M[gain * STATES * MEASUREMENTS];
         m[i] = state->estimate[i] + plus_row(0, M, i, innovation, MEASUREMENTS);

@@ -162,6 +162,7 @@ class EstimateFeedback(SensorFeedback):
             kind="An output-feedback controller",
             formula=policy.formula,
             measures="y",
+            plant=self.plant,
             states=plant.state_dimension,
             measurements=len(plant.C),
             inputs=plant.input_dimension,

@@ -9,7 +9,7 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
     ${name}_state next;
     double gap[STATES], innovation[MEASUREMENTS], u[INPUTS];
-    if (!all_finite(measurement, MEASUREMENTS))
+    if (measurement && !all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     next.memory = state->memory;
     const double *planned = policy(state->nominal, &next.memory);
@@ -24,7 +24,8 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 
     /* The nominal model, and the observer. */
     for (int k = 0; k < MEASUREMENTS; k++)
-        innovation[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+        innovation[k] =
+            measurement ? measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES) : 0;
     for (int i = 0; i < STATES; i++) {
         next.nominal[i] = predicted(i, state->nominal, planned);
         next.estimate[i] =

@@ -122,6 +122,7 @@ class OutputFeedback(SensorFeedback):
             kind="An output-feedback controller",
             formula=self.nominal.formula,
             measures="y",
+            plant=self.plant,
             states=plant.state_dimension,
             measurements=len(plant.C),
             inputs=plant.input_dimension,

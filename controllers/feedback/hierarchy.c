@@ -15,7 +15,7 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
     ${name}_state next = *state;
     const double *xi = state->nominal, *known = $known;
     double gap[STATES], innovation[MEASUREMENTS], u[INPUTS];
-    if (!all_finite(measurement, MEASUREMENTS))
+    if (measurement && !all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     const double *v = policy(xi, &next.memory);
     if (!v)
@@ -34,7 +34,8 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
         next.nominal[k] =
             plus_row(plus_row(0, MODEL_F, k, xi, ORDER), MODEL_G, k, v, DRIVES) + MODEL_OFFSET[k];
     for (int k = 0; k < MEASUREMENTS; k++)
-        innovation[k] = measurement[k] - plus_row(0, PLANT_C, k, known, STATES);
+        innovation[k] =
+            measurement ? measurement[k] - plus_row(0, PLANT_C, k, known, STATES) : 0;
     for (int i = 0; i < STATES; i++)
         next.estimate[i] =
             predicted(i, known, u) + plus_row(0, GAIN_L, i, innovation, MEASUREMENTS);

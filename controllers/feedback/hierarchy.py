@@ -89,7 +89,9 @@ class HierarchicalFeedback(ModelFollower):
             name,
             order=model.state_dimension,
             drives=model.input_dimension,
-            known="measurement" if relation.L is None else "state->estimate",
+            known="measurement ? measurement : state->estimate"
+            if relation.L is None
+            else "state->estimate",
         )
         return self.c_file(name, code)
 

@@ -81,6 +81,7 @@ class ModelFollower(SensorFeedback):
             kind="An output-feedback controller",
             formula=self.nominal.formula,
             measures="y",
+            plant=self.plant,
             states=self.plant.state_dimension,
             measurements=len(self.plant.C),
             inputs=self.plant.input_dimension,

@@ -29,7 +29,7 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
     double innovation[MEASUREMENTS], gap[STATES], u[INPUTS], estimate[STATES];
     const long node = state->node, gain = state->gain;
-    if (!all_finite(measurement, MEASUREMENTS))
+    if (measurement && !all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     if (node < 0 || node >= ${nodes}L || gain < 0 || gain >= ${gains}L)
         return ${NAME}_OUT_OF_DOMAIN;
@@ -43,7 +43,8 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 
     /* The interface: u = u_bar + K (x_bar - x_hat), with x_hat corrected by this measurement. */
     for (int k = 0; k < MEASUREMENTS; k++)
-        innovation[k] = measurement[k] - (plus_row(0, C, k, state->estimate, STATES) + bias[k]);
+        innovation[k] =
+            measurement ? measurement[k] - (plus_row(0, C, k, state->estimate, STATES) + bias[k]) : 0;
     for (int i = 0; i < STATES; i++)
         gap[i] = RUN_X[node * STATES + i] -
                  (state->estimate[i] + plus_row(0, M, i, innovation, MEASUREMENTS));

@@ -105,6 +105,9 @@ class RunTracker(SensorFeedback):
     def nominal_at(self, state: TrackerState) -> Array:
         return self.relation.run.x[self.relation.run.node(state.step), : self.plant.state_dimension]
 
+    def _expected(self, state: TrackerState) -> Array:
+        return self.relation.concrete._expected(state.step, state.estimate)
+
     def advance(self, state: TrackerState, y: Array) -> tuple[Array, TrackerState]:
         relation, seen = self.relation, FilterState(state.step, state.estimate, y)
         node = int(relation.run.node(state.step))
@@ -175,6 +178,7 @@ class RunTracker(SensorFeedback):
             kind="An output-feedback controller",
             formula="one nominal run",
             measures="y",
+            plant=self.plant,
             states=plant.state_dimension,
             measurements=len(plant.E),
             inputs=plant.input_dimension,

@@ -9,7 +9,7 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
     ${name}_state next = *state;
     double gap[STATES], innovation[MEASUREMENTS], u[INPUTS];
-    if (!all_finite(measurement, MEASUREMENTS))
+    if (measurement && !all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     const double *planned = policy(state->nominal, &next.memory);
     if (!planned)
@@ -29,7 +29,8 @@ int ${name}_step(${name}_state *state, const double *measurement, double *input)
 
     /* The observer: x_hat' = f(x_hat, u) + L (y - C x_hat). */
     for (int k = 0; k < MEASUREMENTS; k++)
-        innovation[k] = measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES);
+        innovation[k] =
+            measurement ? measurement[k] - plus_row(0, PLANT_C, k, state->estimate, STATES) : 0;
     moved(state->estimate, u, next.estimate);
     for (int i = 0; i < STATES; i++)
         next.estimate[i] += plus_row(0, GAIN_L, i, innovation, MEASUREMENTS);

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import re
+import textwrap
 from importlib import resources
 from string import Template
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from controllers.logic.signals import Signals
 from transys import Box, LTISystem
 from transys.support.validation import Indices
 
 MAX_BYTES = 2**26
+_WIDTH = 96
+_LOST = "NULL is a lost measurement: the observer only predicts. No guarantee covers that."
 
 
 class CSource(NamedTuple):
@@ -26,22 +31,63 @@ class CSource(NamedTuple):
     fields: list[str]  # the declarations in NAME_state
     code: str  # the tables, NAME_reset and NAME_step
     library: str = "no library calls"
+    plant: Any = None  # which knows the signals' names, and the sampling time
+    promise: dict[str, list[str]] | None = None  # lines, by title
 
     def files(self, name: str) -> tuple[str, str]:
         """The text of NAME.h and of NAME.c."""
-        formula = " ".join(self.formula.split()).encode("ascii", "backslashreplace").decode()
+        signals = Signals() if self.plant is None else Signals.of(self.plant)
+        period, define = signals.sampling_time, f"#define {name.upper()}_SAMPLING_TIME"
+        sections = {"Signals": self._signals(name, signals)} | (self.promise or {})
+        lines = _comment(f"{self.kind} for {self.formula}. It measures {self.measures}.")
+        for title, items in sections.items():
+            lines += ["", f"{title}:", *(part for item in items for part in _comment(item, "- "))]
+        lines += ["", f"Its constant tables take {_table_bytes(self.code):,} bytes."]
         header = filled(
             __package__,
             "header.h",
             name,
-            description=f"{self.kind} for {formula}. It measures {self.measures}.",
+            description="\n".join(f" * {line}".rstrip() for line in lines)[3:],
             library=self.library,
             states=self.states,
             measurements=self.measurements,
             inputs=self.inputs,
+            period="" if period is None else f"{define} {float(period)!r}\n",
+            lost=_LOST if self.measures == "y" else "With no observer, NULL is a bad measurement.",
             fields="\n".join(f"    {field}" for field in self.fields),
         )
         return header, filled(__package__, "prelude.c", name) + self.code
+
+    def _signals(self, name: str, signals: Signals) -> list[str]:
+        """When to call the controller, and what is where in its arrays."""
+        when = "once in each step of the model, which has no sampling time"
+        if signals.sampling_time is not None:
+            when = f"every {signals.sampling_time:.15g} in the model's unit of time"
+        letter, named = "y" if self.measures == "y" else "x", {}
+        if isinstance(plant := self.plant, LTISystem) and signals.outputs is not None:
+            named = dict(zip(map(tuple, plant.H.tolist()), signals.outputs, strict=True))
+        rows = plant.C if named and letter == "y" else np.eye(self.measurements)
+        measured = [named.get(tuple(row), f"{letter}[{k}]") for k, row in enumerate(rows.tolist())]
+        return [
+            f"call {name}_step {when}, and hold its input until the next call",
+            *(f"measurement[{k}] is {signal}" for k, signal in enumerate(measured)),
+            *(f"input[{k}] is {signals.input(k)}" for k in range(self.inputs)),
+        ]
+
+
+def _comment(text: str, bullet: str = "") -> list[str]:
+    """Lines of printable ASCII, in which nothing ends a comment, opens one, or is a trigraph."""
+    text = " ".join(text.split())
+    text = "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
+    text = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", text)
+    lines = textwrap.wrap(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+    return [(" " * len(bullet) if k else bullet) + line for k, line in enumerate(lines)]
+
+
+def _table_bytes(code: str) -> int:
+    """Of the arrays that ``constants`` wrote."""
+    tables = re.findall(r"^static const (?:double|u?int(\d+)_t) \w+\[(\d+)\]", code, re.MULTILINE)
+    return sum(int(bits or 64) // 8 * int(count) for bits, count in tables)
 
 
 def filled(package: str, template: str, name: str, **words: object) -> str:
@@ -74,7 +120,11 @@ def constants(**arrays: Indices) -> str:
         else:
             kind, words, width = f"{values.dtype}_t", [str(value) for value in flat], 14
         lines = (", ".join(words[k : k + width]) for k in range(0, len(words), width))
-        text += f"static const {kind} {name}[] = {{\n    " + ",\n    ".join(lines) + "\n};\n\n"
+        text += (
+            f"static const {kind} {name}[{len(flat)}] = {{\n    "
+            + ",\n    ".join(lines)
+            + "\n};\n\n"
+        )
     return text
 
 

@@ -15,7 +15,7 @@ from controllers.files.portable import Portable, Sections
 from relations import Verdict
 from relations.tracking.margins import Margins
 from transys.interop.stand_ins import Plants
-from transys.support.values import Immutable
+from transys.support.values import Immutable, listing
 
 from .monte_carlo import Validation, validate
 from .plan import Plan, margin_remarks
@@ -132,7 +132,15 @@ class Design(Immutable, Portable):
         return self.plan.sections(self.weighted) | self.controller.sections()
 
     def c_source(self, name: str) -> CSource:
-        return self.controller.c_source(name)._replace(formula=self.request.formula)
+        source = self.controller.c_source(name)
+        return source._replace(formula=self.request.formula, promise=self._promise())
+
+    def _promise(self) -> dict[str, list[str]]:
+        guarantee, limits = self.guarantee, self.request.limits
+        head = "Guaranteed with certainty" if guarantee.certain else "Guaranteed"
+        in_range = f"the inputs' range is from {listing(limits.lower)} to {listing(limits.upper)}"
+        where = [*self.request.terms(), in_range]
+        return {head: guarantee.promises, "Assuming": guarantee.assumptions, "Where": where}
 
     def __repr__(self) -> str:
         sections = self.plan.remarks(self.controller, self.weighted)

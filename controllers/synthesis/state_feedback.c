@@ -5,7 +5,7 @@ void ${name}_reset(${name}_state *state)
 
 int ${name}_step(${name}_state *state, const double *measurement, double *input)
 {
-    if (!all_finite(measurement, MEASUREMENTS))
+    if (!measurement || !all_finite(measurement, MEASUREMENTS))
         return ${NAME}_BAD_MEASUREMENT;
     const double *chosen = policy(measurement, &state->memory);
     if (!chosen)

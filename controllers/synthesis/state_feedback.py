@@ -269,6 +269,7 @@ class StateFeedback(Portable):
             kind="A state-feedback controller",
             formula=self.formula,
             measures="the state",
+            plant=getattr(self.abstraction, "system", None),
             states=states,
             measurements=states,
             inputs=inputs.dimension if isinstance(inputs, Grid) else len(inputs[0]),

@@ -68,6 +68,9 @@ class _LiftedObserver(Observer):
     def __init__(self, both: ObservedPlant, lift: Lift) -> None:
         self.both, self.lift, self.sensors = both, lift, both.sensors
 
+    def expected(self, estimate: Any) -> Array:
+        return self.both.expected(estimate)
+
     def first_estimate(self, nominal_start: Any) -> Array:
         return self.lift.state(continuous_part(nominal_start))
 

@@ -61,6 +61,9 @@ class Filter(Observer):
     def __init__(self, filtered: FilteredPlant | LinearisedPlant) -> None:
         self.filtered, self.sensors = filtered, len(filtered.plant.E)
 
+    def expected(self, estimate: Any) -> Array:
+        return self.filtered._expected(*estimate)
+
     def first_estimate(self, nominal_start: Any) -> tuple[int, Array]:
         return 0, self.filtered.estimate
 

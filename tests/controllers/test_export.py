@@ -1,3 +1,4 @@
+import copy
 import ctypes
 import math
 import shutil
@@ -13,7 +14,15 @@ from case_studies.nonlinear import quadrotor
 from controllers import design, export_c, refine, relate, simulate, synthesize
 from controllers.files.graphs import graph_code
 from relations import certify
-from transys import Box, FiniteSystem, Grid, GridAbstraction, LTISystem, OutOfDomain
+from transys import (
+    Box,
+    FiniteSystem,
+    Grid,
+    GridAbstraction,
+    LTISystem,
+    OutOfDomain,
+    from_transfer_function,
+)
 from transys.tracing.graph import OPERATIONS, Graph, Node
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
@@ -32,11 +41,21 @@ class Compiled:
         self.library.unit_reset(self.state)
 
     def code(self, y):
-        return self.library.unit_step(self.state, (ctypes.c_double * len(y))(*y), self.u)
+        measurement = None if y is None else (ctypes.c_double * len(y))(*y)
+        return self.library.unit_step(self.state, measurement, self.u)
 
     def step(self, y):
         assert self.code(y) == 0
         return list(self.u)
+
+
+def assert_same_with_losses(item, unit, ys):
+    """Every third measurement is lost."""
+    controller = copy.copy(getattr(item, "controller", item))
+    controller.reset(), unit.library.unit_reset(unit.state)
+    for step, y in enumerate(ys[:12]):
+        y = None if step % 3 == 1 else y
+        assert abs(unit.step(y) - controller.step(y)).max() < 1e-9
 
 
 def test_output_feedback_gives_pythons_inputs(building, tmp_path_factory):
@@ -54,6 +73,7 @@ def test_output_feedback_gives_pythons_inputs(building, tmp_path_factory):
         before = list(unit.state), list(unit.u)
         assert unit.code([math.nan, 0]) == unit.code([0, -math.inf]) == 1
         assert (list(unit.state), list(unit.u)) == before
+        assert_same_with_losses(item, unit, runs.y[0])
 
 
 @pytest.mark.parametrize("study", [cart_pole, door_puzzle])
@@ -77,6 +97,7 @@ def test_a_game_on_the_estimate_gives_pythons_inputs(name, tmp_path):
         unit.library.unit_reset(unit.state)
         assert abs([unit.step(y) for y in ys] - us).max() < 1e-9
     assert unit.code([math.nan, 0]) == 1
+    assert_same_with_losses(result, unit, runs.y[0])
 
 
 def test_varying_gains_and_a_cycle_give_pythons_inputs(tmp_path):
@@ -96,6 +117,7 @@ def test_the_patrol_gives_pythons_inputs_and_reports_leaving_its_domain(tmp_path
         modes.add(controller.memory)
     before = list(unit.state), list(unit.u)
     assert len(modes) == 3 and unit.code([5, 3]) == unit.code([1e300, 0]) == unit.code([-1, 0]) == 2
+    assert unit.code(None) == 1
     assert (list(unit.state), list(unit.u)) == before
 
 
@@ -150,6 +172,7 @@ def test_a_hierarchical_controller_gives_pythons_inputs(patrolling_robot, tmp_pa
         unit = Compiled(controller, tmp_path_factory.mktemp("c"), 2)
         assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
         assert unit.code([math.nan, 0]) == 1
+        assert_same_with_losses(controller, unit, runs.y[0])
 
 
 def test_the_pendulum_gives_pythons_inputs(swing_up, tmp_path):
@@ -159,6 +182,7 @@ def test_the_pendulum_gives_pythons_inputs(swing_up, tmp_path):
     assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
     before = list(unit.state), list(unit.u)
     assert unit.code([math.inf]) == 1 and (list(unit.state), list(unit.u)) == before
+    assert_same_with_losses(swing_up, unit, runs.y[0])
     assert "-lm" in (tmp_path / "unit.h").read_text()
 
 
@@ -226,6 +250,29 @@ def test_a_nonlinear_plants_tracker_gives_pythons_inputs(tmp_path):
     runs = simulate(result.controller, result.relation.run.length + 30, progress=False)
     unit = Compiled(result, tmp_path, 4)
     assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
+    assert_same_with_losses(result, unit, runs.y[0])
     assert (
         result.guarantee.certain and result.request.regions["pad"].contains(runs.z[0, -30:]).all()
     )
+
+
+def test_a_rate_is_kept_in_c_and_the_header_says_what_is_promised(tmp_path):
+    names = {"outputs": "heat", "inputs": ["*/ #error ??/", "/* \\\n\0 caf\xe9 *\\\n/"]}
+    plant = from_transfer_function(([[[2], [1]]], [5, 1]), 0.5, delay=0.7, E=0.01, **names)
+    limits = Box([0.1, -0.1], [2, 0.1])
+    result = design(plant, "G[20s:30s] abs(heat - 1) <= 0.1", inputs=limits, rate=[0.1, np.inf])
+    runs = simulate(result.controller, 400, noise=lambda rng, shape: 1e4 * rng.normal(size=shape))
+    unit = Compiled(result, tmp_path, 2)
+    u = np.array([unit.step(y) for y in runs.y[0]])
+    assert abs(u - runs.u[0]).max() < 1e-9
+    assert 0.099 < abs(np.diff(u[:, 0], prepend=0.1)).max() <= 0.1
+    assert_same_with_losses(result, unit, runs.y[0])
+
+    header = (tmp_path / "unit.h").read_text()
+    comment = " ".join(header[: header.index("*/")].replace("\n *", "").split())
+    assert "#define UNIT_SAMPLING_TIME 0.5\n" in header and comment.endswith("no global state.")
+    assert "measurement[0] is heat" in comment and "input[1] is" in comment
+    assert result.guarantee.promises[0] in comment
+    tables = (tmp_path / "unit.c").read_text().split("static const double")[1:]
+    size = sum(8 * table[: table.index("};")].count("0x") for table in tables)
+    assert f"tables take {size:,} bytes" in comment

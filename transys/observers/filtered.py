@@ -66,7 +66,10 @@ class FilteredPlant(Immutable, TransitionSystem):
         return self.plant.next_state(state.estimate, u) + correction
 
     def _innovation(self, state: FilterState) -> Any:
-        return state.y - state.estimate @ self.plant.C.T
+        return state.y - self._expected(state.step, state.estimate)
+
+    def _expected(self, step: int, estimate: Any) -> Any:
+        return estimate @ self.plant.C.T
 
     def state_of(self, value: Any) -> FilterState:
         """A state as it is, or a value of x(0) as the state at step 0."""

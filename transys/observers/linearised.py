@@ -74,6 +74,10 @@ class LinearisedPlant(Immutable, TransitionSystem):
             state.estimate @ now.A.T + u @ now.B.T + now.offset + _innovation(now, state) @ now.L.T
         )
 
+    def _expected(self, step: int, estimate: Array) -> Array:
+        now = self.at(step)
+        return estimate @ now.C.T + now.bias
+
     def state_of(self, value: Any) -> FilterState:
         """A state as it is, or a value of x(0) as a state at step 0."""
         if isinstance(value, FilterState):

@@ -35,6 +35,13 @@ class Observer(ABC):
         """What the interface gets in the place of the concrete state."""
         return estimate
 
+    def expected(self, estimate: Any) -> Array:
+        """The y that would not correct the estimate. It stands in for a lost measurement."""
+        raise ValueError(
+            f"the measurement is None, but {type(self).__name__} does not say what it expects: "
+            "give it a method expected(estimate)"
+        )
+
 
 class ObservedPlant(LTISystem, Observer):
     """The paper's M || O(M): the plant, and the observer ::
@@ -76,6 +83,9 @@ class ObservedPlant(LTISystem, Observer):
             offset=np.tile(plant.offset, 2),
             initial=initial,
         )
+
+    def expected(self, estimate: Any) -> Array:
+        return estimate @ self.plant.C.T
 
     def first_estimate(self, nominal_start: Any) -> Array:
         return self.estimate

@@ -123,6 +123,9 @@ class NonlinearObserver(Observer):
         self.L = matrix("L", L, model.state_dimension, len(C))
         self.estimate = vector("estimate", estimate, model.state_dimension)
 
+    def expected(self, estimate: Any) -> Array:
+        return estimate @ self.C.T
+
     def first_estimate(self, nominal_start: Any) -> Array:
         return self.estimate
 

@@ -280,6 +280,11 @@ def test_an_observer_of_the_users(nominal):
     for level, following in itertools.pairwise(expected):
         assert Tank().step(level, controller.step(level / 2)) == pytest.approx(following)
         assert controller.estimate == pytest.approx(following)
+    with pytest.raises(ValueError, match="Halved does not say what it expects"):
+        controller.step(None)
+    relation.observer.expected = lambda estimate: estimate / 2
+    before, u = controller.estimate, controller.step(None)
+    assert controller.estimate == pytest.approx(Tank().step(before, u))
     for verdict in controller.verify(), Chain(controller).verify():
         assert any("Halved" in line and "no check" in line for line in verdict.assumptions)
 

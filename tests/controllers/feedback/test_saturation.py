@@ -1,5 +1,7 @@
 """A controller saturates and tells its observer, or else says that it may wind up."""
 
+import copy
+
 import numpy as np
 import pytest
 
@@ -76,3 +78,15 @@ def test_a_hierarchical_controller_saturates_at_the_limits_that_it_was_related_f
         assert verdict.proved and "first saturates" in verdict.detail and "wind" not in str(verdict)
     asked, miss = behind_an_actuator(controller, limits, np.array([1.0, 0]), 100)
     assert abs(asked).max() == 5 and miss < 1e-6
+
+
+def test_a_lost_measurement_only_predicts(building):
+    room = LTISystem(0.9, 0.1, F=0.02, E=0.05, offset=0.3, initial=16)
+    tracked = design(room, "F G z0 >= 20", inputs=Box(10, 30))
+    for controller in tracked.controller, copy.copy(getattr(building, "controller", building)):
+        controller.reset()
+        controller.step(controller.plant.C @ controller.estimate + 0.1)
+        before, u = controller.estimate, controller.step(None)
+        assert controller.estimate == pytest.approx(
+            controller.plant.next_state(before, u), abs=1e-12
+        )
