@@ -18,6 +18,8 @@ from relations.uncertain.partition import MAX_BOXES, MAX_STEPS, Partition
 from relations.uncertain.uncertain_error import MAX_NUMBERS, Problem, enclosed, numbers_in_a_box
 from transys.support.validation import Array
 
+from .kinks import smooth_boxes
+
 _MEAN_TERMS, _RESPONSE_TERMS, _HIGHEST = 130, 36, (6, 4)
 _FADED = 1e-4  # the share of the slowest mode that is left where the impulse response is cut off
 _UNBOUNDED = 1e6  # the lack of a box whose loop is not proved stable
@@ -169,7 +171,8 @@ class Splitting:
 
     def outcome(self, allowed: float) -> Proved | list[Judged]:
         """The proof; or else the worst plants of a box that splitting will not prove."""
-        boxes, done, rng = self._judged(self._whole), list[Judged](), np.random.default_rng(0)
+        boxes = self._judged(self._whole.of_boxes(*smooth_boxes(self.problem.family)))
+        done, rng = list[Judged](), np.random.default_rng(0)
         while failing := sorted((b for b in boxes if not b.risk <= allowed), key=lambda b: -b.lack):
             done += [box for box in boxes if box.risk <= allowed]
             self.clock.stage(f"proving {len(done) + 2 * len(failing):,} boxes of parameters")
