@@ -43,12 +43,12 @@ from transys.observers.linearised import LinearisedPlant
 from transys.support.balls import Balls, share
 from transys.support.validation import Array
 
-from .expansion import expansion
+from .expansion import Held, expansion
 from .flow import flow
 from .zonotope import FAR, Rows, Zonotope
 
 _TRIES, _HEADROOM = 12, 1.2  # assumptions on a remainder, each this much above the last result
-_THAW = 1.1  # a frozen push is this much larger than the one that was seen
+_THAW = 1.04  # a frozen push is this much larger than the one that was seen
 _FORGET_EVERY = 16  # steps
 _LIFT = 1e-7  # of a variance, so that Cholesky's factor covers it in spite of round-off
 _UNBOUNDED = "it grows until the dynamics have no bound on it, or jump, or are undefined"
@@ -228,8 +228,9 @@ class ClosedLoop:
     def _reach(self, at: tuple[int, int], first: Array) -> tuple[Array, Balls]:
         """A bound on |(d, du)| throughout a substep, given one at its start; and the remainder."""
         box, slopes, gain = self._flow.box[at], self._flow.slopes[at], self._flow.gain[at]
+        held = self._held() if self.observed.plant.parameters else None
         if not self._is_ode:
-            remainder = self._f.remainder(box, slopes, first)
+            remainder = self._f.remainder(box, slopes, first, held)
             if np.isfinite(remainder.radius).all():
                 return first, remainder
             raise BlowUp(self.step, _UNBOUNDED)
@@ -239,7 +240,7 @@ class ClosedLoop:
         for _ in range(_TRIES):
             assumed, reach = _HEADROOM * self._assumed + UNDERFLOW, first.copy()
             reach[self.d] += gain @ (speed + assumed) + self._flow.jumps[at]
-            remainder = self._f.remainder(box, slopes, reach := reach * SAFE)
+            remainder = self._f.remainder(box, slopes, reach := reach * SAFE, held)
             if not np.isfinite(found := remainder.most).all():
                 raise BlowUp(self.step, _UNBOUNDED)
             self._assumed = found
@@ -247,6 +248,11 @@ class ClosedLoop:
                 return reach, remainder
         axis = np.argmax(found / assumed)
         raise BlowUp(self.step, f"the nonlinear part of dx[{axis}]/dt feeds on the error")
+
+    def _held(self) -> Held:
+        """The parameters and the inputs, which do not move within a step."""
+        rows = slice(len(self.observed.plant.H), self.du.stop)
+        return Held(rows.start, lambda matrix: self._watch(self.error.seen(matrix, rows)))
 
     def _watch(self, rows: Rows) -> Array:
         """Their sizes, which from now on the proof relies on."""

@@ -7,15 +7,16 @@ Where f has a Hessian H all along the segment from p to p + z, each entry of the
 and across a kink, where it has only the slopes J, it is the integral of (J(p + s z) - J(p)) z. The
 range of s is cut into stretches. Over each, H or J is enclosed on the box that p + s z can reach,
 so the early stretches, which weigh most, see only a small box. A square z_a^2 is never negative,
-so its term has one sign if its factor has. Across a jump, or where f is undefined, the result is
-NaN.
+so its term has one sign if its factor has. Variables that are *held* may cancel each other, as an
+input does a parameter's effect; so their terms with each other variable are summed before they are
+bounded. Across a jump, or where f is undefined, the result is NaN.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,13 @@ class BallFunction:
         return Balls(found[:, 0].T, found[:, 1].T).reshape(*lanes, len(found))
 
 
+class Held(NamedTuple):
+    """``sizes(matrix)`` bounds |matrix @ z[first:]|."""
+
+    first: int
+    sizes: Callable[[Array], Array]
+
+
 class Expansion:
     """The function's arguments stand side by side in ``variables``. The Hessian's entries that may
     not be 0 are listed once each: that of ``output`` by the variables ``first`` <= ``second``."""
@@ -76,17 +84,30 @@ class Expansion:
         """The listed entries of the Hessian over each box."""
         return self._curvatures(box)[..., len(self.f) :]
 
-    def remainder(self, about: Balls, slopes: Balls, reach: Array) -> Balls:
-        """For every p in the box ``about``, with J(p) in ``slopes``, and every |z| <= ``reach``."""
+    def remainder(
+        self, about: Balls, slopes: Balls, reach: Array, held: Held | None = None
+    ) -> Balls:
+        """For every p in the box ``about``, with J(p) in ``slopes``, and every |z| <= ``reach``
+        that obeys ``held``."""
         radii = (about.radius + np.outer(_ENDS[1:], reach)) * SAFE
         boxes, count = Balls(np.broadcast_to(about.centre, radii.shape), radii), len(self.f)
         found = _integral(self._curvatures(boxes), _CURVATURE_WEIGHTS)
         H, squared = found[count:], self.first == self.second
         sizes, both_ways = reach[self.first] * reach[self.second], 2 * H.most
+        together = np.zeros(count)
+        if held is not None and np.isfinite(H.most).all():
+            mixed = (self.first < held.first) & (self.second >= held.first)
+            factors = np.zeros((count, held.first, len(reach) - held.first))
+            places = self.output[mixed], self.first[mixed], self.second[mixed] - held.first
+            factors[places], used = 2 * H.centre[mixed], np.zeros(factors.shape[:2], bool)
+            used[places[:2]], combined = True, np.zeros(used.shape)
+            combined[used] = held.sizes(factors[used])
+            together = combined @ reach[: held.first]
+            both_ways = np.where(mixed, 2 * H.radius, both_ways)
 
         def summed(of_squares: Array) -> Any:
             terms = np.where(squared, np.maximum(of_squares, 0), both_ways) * sizes
-            return np.bincount(self.output, terms, count)
+            return np.bincount(self.output, terms, count) + together
 
         above, below = summed(H.high), summed(-H.low)
         if (kinked := ~np.isfinite(above + below)).any():

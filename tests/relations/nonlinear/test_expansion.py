@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from relations.nonlinear.expansion import expansion
+from relations.nonlinear.expansion import Held, expansion
 from transys.support.balls import Balls
 from transys.tracing.functions import trace
 
@@ -31,6 +31,16 @@ def test_the_remainder_holds_every_sampled_one(name):
         assert (found.low - 1e-8 <= true).all() and (true <= found.high + 1e-8).all()
         used.append(abs(true).max() / found.most.max())
     assert np.median(used) > 0.25
+
+
+def test_held_variables_that_cancel_leave_less():
+    """x (u - p) for |u|, |p| <= 1 is up to 2 |x|; but only a tenth of that if |u - p| <= 0.2."""
+    f, origin = expansion(trace(lambda z: z[0] * (z[1] - z[2]), [3]), 3), Balls(*np.zeros((2, 3)))
+    columns = np.array([[0.9, 0.1], [0.9, -0.1]])
+    held = Held(1, lambda matrix: abs(matrix @ columns).sum(axis=1))
+    for given, size in (None, 2), (held, 0.2):
+        found = f.remainder(origin, f.slopes(origin), np.ones(3), given)
+        assert found.low <= -size and size <= found.high <= 1.001 * size
 
 
 def test_a_square_has_one_sign_and_a_cube_is_nearly_exact():

@@ -21,11 +21,13 @@ CURVES = [np.sin, np.tanh, np.square, lambda a: a * abs(a), lambda a: 1 / (2 + a
 
 
 class Case:
-    """A random plant, a run that misses its dynamics a little, and LQG tables that do too."""
+    """A random plant, a run that misses its dynamics a little, and LQG tables that do too.
+    Its last states, if any are ``fixed``, are parameters."""
 
-    def __init__(self, seed, *, ode=True, nodes=12, period=1, gaussian=False, size=0.02):
+    def __init__(self, seed, *, ode=True, nodes=12, period=1, gaussian=False, size=0.02, fixed=0):
         self.rng = rng = np.random.default_rng(seed)
         n, m, self.duration = rng.integers(1, 4), rng.integers(1, 3), 0.2 if ode else None
+        n, self.moving = n + fixed, n
         linear, mixing, inner = (rng.normal(size=(n, k)) / 2 for k in (n + m, n, n + m))
         curves, bend = rng.choice(CURVES, n), rng.normal(size=n) / 4
         linear[:, :n] -= np.eye(n) if nodes < 12 else 0
@@ -33,18 +35,23 @@ class Case:
         def f(x, u):
             z = np.array([*x, *u])
             rates = linear @ z + mixing @ [c(a) for c, a in zip(curves, inner @ z, strict=True)]
-            return rates if ode else np.array(x) + 0.2 * rates
+            moved = rates if ode else np.array(x) + 0.2 * rates
+            still = np.zeros(np.shape(x)) if ode else x
+            return np.array([*moved[: n - fixed], *still[n - fixed :]])
 
         self.f, self.h = f, lambda x: [x[i] + bend[i] * np.sin(x[i - 1]) for i in range(n)]
         centres, radii = rng.normal(size=(3, n)) * size, rng.random((3, n)) * size
         radii[0] *= 3
         radii[1] *= 1 if ode else 0.2
+        centres[1, self.moving :] = radii[1, self.moving :] = 0
         self.sources = [Box(c - r, c + r) for c, r in zip(centres, radii, strict=True)]
         if gaussian:
             roots = rng.normal(size=(3, n, n)) * size / 8
             self.sources = [Gaussian(c, R @ R.T) for c, R in zip(centres, roots, strict=True)]
         source = Dynamics(trace(f, [n, m]), int(n), int(m), self.duration)
-        plant = TracedPlant(source, trace(self.h, [n]), *self.sources)
+        start, w, v = self.sources
+        w = Box(w.lower[:-fixed], w.upper[:-fixed]) if fixed else w
+        plant = TracedPlant(source, trace(self.h, [n]), start, w, v, list("ab"[:fixed]))
 
         u, x = rng.normal(size=(nodes, m)) * (0.5 if nodes >= 12 else 0.02), np.zeros((nodes, n))
         for k in range(1, nodes):
@@ -107,15 +114,15 @@ class Case:
 
     def shares(self, steps, forever=False, runs=300):
         """Of the tube's radius, along random directions and the inputs."""
-        n = self.run.x.shape[1]
-        weights = np.vstack([np.eye(n), self.rng.normal(size=(3, n))])
+        n, moving = self.run.x.shape[1], self.moving
+        weights = np.vstack([np.eye(moving), self.rng.normal(size=(3, moving))])
         tube, errors = (
             self.error.tube(weights, None if forever else steps),
             self.errors(steps, runs),
         )
         centre, radius, std, _ = np.concatenate([tube.outputs, tube.inputs], axis=2)[:, :, None]
         at = position(np.arange(steps), len(centre), tube.loop or 0)
-        seen = np.concatenate([errors[..., :n] @ weights.T, errors[..., n:]], axis=2)
+        seen = np.concatenate([errors[..., :moving] @ weights.T, errors[..., n:]], axis=2)
         return abs(seen - centre[at]) / (radius + self.error.sigmas * std)[at]
 
 
@@ -134,8 +141,14 @@ def test_no_run_leaves_a_tube_and_some_come_near_its_edge(ode):
     assert len(worst) >= 20 and max(worst) <= 1 and np.median(worst) > 0.9
 
 
+def test_no_run_leaves_a_tube_for_any_parameters():
+    cases = (Case(seed, ode=seed % 2 == 0, fixed=1 + seed % 3 // 2) for seed in range(16))
+    worst = worst_shares(cases, 12, since=1)
+    assert len(worst) >= 10 and max(worst) <= 1 and np.median(worst) > 0.9
+
+
 def test_runs_do_leave_a_tube_with_no_remainder(monkeypatch):
-    def nothing(self, about, slopes, reach):
+    def nothing(self, *_):
         return Balls(*np.zeros((2, len(self.f))))
 
     monkeypatch.setattr(Expansion, "remainder", nothing)
