@@ -4,7 +4,7 @@ model; the sensors, and whatever else the source does not give, are ours."""
 import numpy as np
 
 from case_studies.nonlinear import around, quadrotor, swing_up, where, zigzag
-from transys import Box, Gaussian, SampledODE
+from transys import Box, Gaussian, SampledODE, Uncertain
 
 
 def posed(plant, formula, inputs, initial, noise, sensed, **regions):
@@ -173,6 +173,11 @@ def beacons():
     return zigzag.problem() | {"sensors": ranges, "sensor_noise": np.full(2, 0.01)}
 
 
+def pvtol_mass():
+    """The aircraft, with its mass uncertain by 2%."""
+    return pvtol() | {"plant": Uncertain(PVTOL, mass=(3.92, 4.08))}
+
+
 PROBLEMS = {
     "zigzag": zigzag.problem,
     "arch_unicycle": arch_unicycle,
@@ -185,4 +190,4 @@ PROBLEMS = {
     "reactor": reactor,
     "four_tanks": four_tanks,
 }
-VARIANTS = {"beacons": beacons}
+VARIANTS = {"beacons": beacons, "pvtol_mass": pvtol_mass}

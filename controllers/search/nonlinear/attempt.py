@@ -6,6 +6,7 @@ planned again with the margins that those gains need, for as long as that helps.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -26,7 +27,9 @@ from transys.observers.linearised import LinearisedPlant, Tables
 from transys.support.validation import Array
 
 from .course import Choice, Course
-from .reweighting import Gains, Reweighting, Sigmas
+from .descent import descended
+from .estimate import Linearisation, Sigmas
+from .reweighting import Gains, Reweighting
 from .shooting import FIRST_PENALTY, WARM_PENALTY, Shooting, Shot
 
 NO_RUN = 1e6
@@ -36,7 +39,9 @@ _ROUNDS, _SURE_ROUNDS = 12, 3
 _SLACK, _FIRST_INPUT_MARGIN = 1.3, 0.3  # a margin over its tube; a share of half the range
 _NEAR_MISS = 400.0  # in the planner's cost
 _WORTH_A_PROOF, _NO_ROOM = 1.15, 1e3  # shares of the room
-_MORE_CAUTION = 1.4  # with remainders, after each tube that blows up against the estimate
+_WORTH_A_DESCENT = 1.8
+_LONG_RUN = 50  # more steps, without which a descent would find gains that only last until the end
+_MORE_CAUTION = 1.2  # with remainders, after each tube that blows up against the estimate
 _TUBES_RISK = 0.3  # the share of the allowed risk that the remainders take
 
 
@@ -111,24 +116,29 @@ class Attempt:
         course, model, margins = self.course, self.model, self._margins
         weights, least = None, np.inf
         for number in range(_ROUNDS):
-            z, choice = shot.z, course.choose(shot.z, margins)
+            z, choice, caution = shot.z, course.choose(shot.z, margins), self.caution
             rooms = self._rooms(z, choice)
             if not shot.closed or (number == 0 and rooms.min() < 0):
                 yield Trial(NO_RUN + shot.cost, self._no_run(rooms, choice))
                 return
             self.clock.stage("choosing gains")
-            tuning = Reweighting(course, z[course.nodes], self.shooting, self.sigmas)
             floor = 1e-3 * np.r_[model.spans, 10 * model.limits.radius] + 1e-300
-            gains = tuning.best(
-                np.maximum(rooms.min(axis=0), floor), weights, self.caution, self.clock
+            room = np.maximum(rooms.min(axis=0), floor)
+            about = functools.partial(
+                Linearisation, self.shooting, z, room, self.sigmas, self.caution
             )
+            gains = Reweighting(about()).best(weights, self.clock)
             if gains is None:
                 yield Trial(NO_RUN, "no gains were found that keep the error finite")
                 return
+            if number + 1 >= _SURE_ROUNDS and gains.share < _WORTH_A_DESCENT:
+                self.clock.stage("improving the gains")
+                gains = descended(about(_LONG_RUN), gains, self.clock)
             trial, sizes = self._judged(z, gains)
             yield trial
             projected = trial.badness * min(trial.badness / least, 1) ** (_ROUNDS - number)
-            if number + 1 >= _SURE_ROUNDS and projected >= min(trial.badness, 1):
+            warier = self.caution > caution and number < 2 * _SURE_ROUNDS
+            if number + 1 >= _SURE_ROUNDS and projected >= min(trial.badness, 1) and not warier:
                 return
             weights, margins, least = gains.weights, _SLACK * sizes, min(least, trial.badness)
             shot = self.shooting.solve(z, margins, WARM_PENALTY)

@@ -94,6 +94,13 @@ class Course:
                 wishes[side, after, face.row] = min(wishes[side, after, face.row], face.bound)
         return Choice(unrolling.witness(demands), bounds, wishes, comfort)
 
+    def steady(self, by_slot: Array) -> Array:
+        """With the mean in the place of each node's rows in the turn that is repeated."""
+        if not self.lasting:
+            return by_slot
+        turns = by_slot[self.length :].reshape(-1, self.period, by_slot.shape[1])
+        return np.r_[by_slot[: self.length], np.tile(turns.mean(axis=0), (len(turns), 1))]
+
     def folded(self, by_slot: Array, combine: np.ufunc) -> Array:
         """By node, from an array whose last axis but one is the slots."""
         by_node = by_slot[..., : self.planned, :].copy()

@@ -23,7 +23,7 @@ FIRST_PENALTY, WARM_PENALTY = 10.0, 1e3
 _PENALTY_GROWTH, _MOST_PENALTY = 5.0, 1e8
 _CLOSED = 1e-6  # of a unit
 _STAGES, _ITERATIONS, _STALLED = 14, 25, 2e-3
-_RECHOSEN_STAGES = 3
+_RECHOSEN_STAGES, _SLIDES = 3, 20
 _ROLL_OUTS, _STRETCHES = 64, 4
 _STEP_LENGTHS = np.array([1, 0.5, 0.2, 0.05, 0.005])
 _SIDES = np.array([1.0, -1.0])[:, None, None]
@@ -78,6 +78,8 @@ class Shooting:
                     self._aim(self.course.choose(z, margins), margins)
                 self.substeps = self.model.enough_substeps(z, self.units, self.substeps)
                 z = self._descend(z)
+                if stage == 0 and penalty >= WARM_PENALTY and self.course.unrolling.has_choices:
+                    z = self._slid(z, margins)
                 gaps, intrusions = self._gaps(z, self._moved(z)), self._intrusions(z)[0]
                 worst, closed = intrusions.max(initial=0), abs(gaps).max() < _CLOSED
                 hopeless = worst > 1.5 and self._penalty >= WARM_PENALTY
@@ -87,6 +89,18 @@ class Shooting:
                 self._penalty = min(_PENALTY_GROWTH * self._penalty, _MOST_PENALTY)
             cost = float(self._merit(z))
         return Shot(z, worst, cost, bool(abs(gaps).max() < 1e3 * _CLOSED))
+
+    def _slid(self, z: Array, margins: Array) -> Array:
+        """The step at which a run passes a corner, or meets a goal, moves only a little with each
+        choice of faces. So choose again, for as long as that helps."""
+        merit = self._merit(z)
+        for _ in range(_SLIDES):
+            self.clock.require_time()
+            self._aim(self.course.choose(z, margins), margins)
+            z, before = self._descend(z), merit
+            if not (merit := self._merit(z)) < 0.99 * before:
+                break
+        return z
 
     def rolled_out(self, guess: Array, margins: Array) -> Array:
         """Another guess: of many runs under random inputs, the one that best meets the faces that
@@ -113,7 +127,8 @@ class Shooting:
         comfort = np.where(np.isfinite(comfort), comfort, 0.1 * self.model.spans)
         kept = np.maximum(margins[:, :faces], LEAST_MARGIN * comfort)
         kept = np.minimum(kept, np.maximum(bounds.sum(axis=0) / 2, LEAST_MARGIN * comfort))
-        seldom = 1 / np.maximum(np.isfinite(bounds).sum(axis=1, keepdims=True), 1)
+        # A face's comfort weighs as much in all, whether it is asked at one node or at many.
+        seldom = 1 / np.apply_along_axis(_repeats, 1, bounds) if faces else bounds
         of_faces = [
             (bounds - kept, _MARGIN_WEIGHT**0.5 / kept),
             (wishes - kept, _WISH_WEIGHT**0.5 / kept),
@@ -211,3 +226,9 @@ class Shooting:
         except (np.linalg.LinAlgError, ValueError):
             return None
         return step[self.places] * self.units * self.free
+
+
+def _repeats(values: Array) -> Array:
+    """How often each value occurs."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return counts[which].astype(float)

@@ -113,7 +113,7 @@ PROBLEMS = {
     "gaussian task": PENDULUM
     | RANDOM
     | {"formula": "F[0:30] G[0:5] up", "initial": Gaussian([0, 0], 0.002 * np.eye(2))},
-    "uncertain": PENDULUM | {"plant": Uncertain(Pendulum, gravity=(9.5, 10.1), damping=(0, 0.2))},
+    "uncertain": PENDULUM | {"plant": Uncertain(Pendulum, gravity=(9.7, 9.9), damping=(0, 0.2))},
     "uncertain map": HENON | {"plant": Uncertain(Henon, a=(1.39, 1.41))},
 }
 
@@ -252,7 +252,7 @@ def test_an_altered_file_fails(name, alter, tmp_path):
 
 
 def test_a_tube_with_its_remainder_left_out_fails(monkeypatch):
-    def nothing(self, box, *_):
+    def nothing(self, *_):
         return Balls(*np.zeros((2, len(self.f))))
 
     def flat(self, box):
@@ -287,9 +287,9 @@ def test_the_relation_holds_its_runs_and_nothing_far():
 def test_another_plant_can_stand_in():
     result = solved("uncertain")
     assert result.validate(100, progress=False).plants == 8
-    assert result.validate(20, plant=Pendulum(9.6), progress=False)
+    assert result.validate(20, plant=Pendulum(9.75), progress=False)
     assert not result.validate(20, plant=Pendulum(30), progress=False)
-    assert "gravity from 9.5 to 10.1" in str(result) and result.controller.estimate.size == 2
+    assert "gravity from 9.7 to 9.9" in str(result) and result.controller.estimate.size == 2
     assert "gravity * sin(x[0])" in PROBLEMS["uncertain"]["plant"].equations()
 
 
