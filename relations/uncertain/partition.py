@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transys import Box
-from transys.support.validation import Array, integer, matrix
+from transys.support.validation import Array, Indices, integer, matrix
 from transys.support.values import Value
 
 MAX_BOXES = 8192
@@ -52,6 +52,19 @@ class Partition(Value):
     def of_boxes(self, lower: Array, upper: Array) -> Partition:
         """The same for other boxes."""
         return Partition(lower, upper, self.mean_degree, self.response_degree, self.steps)
+
+    def widest(self, ranges: Box) -> Indices:
+        """For each box, the axis along which it spans the greatest share of the range."""
+        shares = (self.upper - self.lower) / np.where(ranges.radius > 0, ranges.radius, 1)
+        return np.asarray(shares.argmax(axis=1))
+
+    def halved(self, axes: Indices | int) -> Partition:
+        """Each box as two that follow each other, cut along its axis."""
+        along = np.arange(self.lower.shape[1]) == np.reshape(axes, (-1, 1))
+        middle = ((self.lower + self.upper) / 2).clip(self.lower, self.upper)
+        lower, upper = self.lower.repeat(2, axis=0), self.upper.repeat(2, axis=0)
+        upper[::2], lower[1::2] = (np.where(along, middle, end) for end in (self.upper, self.lower))
+        return self.of_boxes(lower, upper)
 
     def flaw(self, ranges: Box) -> str | None:
         """Why the boxes are not shown to cover the ranges, if they are not."""

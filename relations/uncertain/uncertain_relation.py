@@ -25,6 +25,8 @@ from .closed_loop import NoiseBounds
 from .partition import Partition
 from .uncertain_error import Problem, enclosed
 
+_HALVINGS, _MOST_HALVED = 3, 16
+
 
 class UncertainRelation(TrackingRelation):
     """A ``TrackingRelation`` for each plant of ``family``, all with one run and one interface.
@@ -61,16 +63,25 @@ class UncertainRelation(TrackingRelation):
     def _deviations(
         self, weights: Array, steps: int | None, noise: Box | None, initial: Start, exact: bool
     ) -> Iterator[Deviation]:
-        """One for each box. Round-off is always counted."""
-        partition = self.partition
+        """One for each box. Round-off is always counted. Boxes that served a finite task may be too
+        wide for a bound that holds for ever, and are then halved."""
+        partition, problem = self.partition, self._problem(noise, initial)
         if flaw := partition.flaw(self.family.ranges):
             raise CertificationError(flaw)
-        found = enclosed(self._problem(noise, initial), partition, weights, steps)
-        for box, lower, upper in zip(found, partition.lower, partition.upper, strict=True):
-            if box.deviation is None:
-                where = self.family.in_words(Box(lower, upper))
+        for halvings_left in reversed(range(1 + _HALVINGS * (steps is None))):
+            too_wide = []
+            for number, box in enumerate(enclosed(problem, partition, weights, steps)):
+                if box.deviation is None:
+                    too_wide.append(number)
+                else:
+                    yield box.deviation
+            if not too_wide:
+                return
+            partition = partition.of_boxes(partition.lower[too_wide], partition.upper[too_wide])
+            if not halvings_left or len(too_wide) > _MOST_HALVED:
+                where = self.family.in_words(Box(partition.lower[0], partition.upper[0]))
                 raise CertificationError(f"the loop's error is not bounded for {where}")
-            yield box.deviation
+            partition = partition.halved(partition.widest(self.family.ranges))
 
     def _is_certain(self, noise: Box | None) -> bool:
         return self._problem(noise, self.initial).certain

@@ -22,7 +22,7 @@ from transys.system import Product, Space, TransitionSystem, single_valued
 from transys.tracing.comparison import Domain, require_same
 from transys.tracing.equations import equations
 from transys.tracing.functions import trace
-from transys.tracing.graph import Graph
+from transys.tracing.graph import Graph, Node
 from transys.tracing.paths import UNDEFINED
 from transys.tracing.recorder import Untraceable
 
@@ -137,7 +137,7 @@ class Uncertain(Immutable, TransitionSystem):
         """The equations of the function as it is now."""
         if (graph := self._traced()) != self._first:
             self._check(graph)
-        return self._of(graph)
+        return self._of(_where_defined(graph))
 
     def _samples(self) -> list[LTISystem]:
         """Plants to simulate, corners among them."""
@@ -246,6 +246,17 @@ class Uncertain(Immutable, TransitionSystem):
             f"{name} from {a:.6g} to {b:.6g}" for name, (a, b) in self.ranges.items()
         )
         return f"<Uncertain plant of {counted(self.state_dimension, 'state')}: {ranges}>"
+
+
+def _where_defined(graph: Graph) -> Graph:
+    """Without the branches that end in an error, which no parameters in range take."""
+    nodes, same = list[Node](), list[int]()
+    for operation, operands, value in graph.nodes:
+        operands = tuple(same[k] for k in operands)
+        sides = [k for k in operands[1:] if nodes[k].value != "nan"]
+        same.append(sides[0] if operation == "where" and len(set(sides)) == 1 else len(nodes))
+        nodes.append(Node(operation, operands, value))
+    return Graph(tuple(nodes), tuple(same[k] for k in graph.outputs)).pruned()
 
 
 def _needs_an_undefined_constant(graph: Graph) -> bool:

@@ -59,6 +59,15 @@ def test_it_is_a_transition_system_and_shows_its_equations():
     assert check_system(room, steps=3, examples=10)
 
 
+def test_a_check_of_a_parameter_does_not_make_every_entry_vary():
+    def checked(period):
+        assert period < 5
+        return from_continuous(-1, 1, period)
+
+    family = Uncertain(checked, period=(0.1, 0.2))._family()
+    assert family.varies("A") and not (family.varies("H") or family.noisy)
+
+
 def counting(a, calls=[]):  # noqa: B006
     calls.append(a)
     return LTISystem(a, len(calls))
