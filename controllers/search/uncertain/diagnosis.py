@@ -51,33 +51,23 @@ class Diagnosis:
 
     def worst_plant(self) -> Array:
         """The parameters of the one that is most to blame."""
-        trial, points = self.trial, self.samples.points
-        if trial.fit is None or trial.clearances is None:
-            return np.asarray(points[0 if trial.loops is None else trial.loops.growth.argmax()])
-        plants = self._responses.plant_of(trial.fit.rows.sample)
-        return np.asarray(points[np.bincount(plants, trial.fit.blame).argmax()])
-
-    @property
-    def _responses(self) -> Responses:
-        assert self.trial.clearances and isinstance(self.trial.clearances.response, Responses)
-        return self.trial.clearances.response
+        return np.asarray(self.samples.points[self.trial.most_to_blame()[0]])
 
     def cause(self) -> str:
         """What the worst plant does, in words."""
         fit, clearances, point = self.trial.fit, self.trial.clearances, self.worst_plant()
         plant = f"the plant with {self.family.describe(point)}"
-        if fit is None or clearances is None:
+        if fit is None or clearances is None or (response := self.trial.response) is None:
             return f"no gains were found that keep the loop stable for all, such as for {plant}"
-        own = (self.samples.points[self._responses.plant_of(fit.rows.sample)] == point).all(axis=1)
+        own = response.plant_of(fit.rows.sample) == self.trial.most_to_blame()[0]
         is_face = fit.rows.column < len(clearances.faces.directions)
         row = int(np.argmax(fit.blame * own * np.where(is_face, 1, 1e-3)))
         where = clearances.in_words(fit.rows, row)
-        return f"{plant}, at {where}{self._unmeasured(fit.rows.column[row])}"
+        return f"{plant}, at {where}{self._unmeasured(response, fit.rows.column[row])}"
 
-    def _unmeasured(self, column: int) -> str:
+    def _unmeasured(self, response: Responses, column: int) -> str:
         """The end of ``cause``, if the plants settle apart along a direction that no sensor
         reads."""
-        response = self._responses
         scales, count = response.scales, len(self.samples.points)
         if column >= len(scales.rows):
             return ""

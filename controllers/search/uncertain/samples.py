@@ -7,6 +7,7 @@ of a ``Response``, and one program holds the faces for all the plants at once.
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -130,9 +131,12 @@ class LoopStep(NamedTuple):
 
 class Responses(Response):
     """The samples of ``nominal``, and then those of every plant, step by step. If there is a
-    ``deadline``, the plants are followed no further."""
+    ``deadline``, the plants are followed no further. Those that are ``watched`` count as
+    ``coarse``, so faces are chosen with them in mind."""
 
-    def __init__(self, nominal: Response, loops: Loops, deadline: int | None) -> None:
+    def __init__(
+        self, nominal: Response, loops: Loops, deadline: int | None, watched: Sequence[int]
+    ) -> None:
         vars(self).update(vars(nominal))
         self._loops, count = loops, len(loops.growth)
         start = np.r_[
@@ -158,20 +162,20 @@ class Responses(Response):
             np.vstack([self.slope, values[..., 1:]]),
         )
         self.steps, self.slots = np.r_[self.steps, steps], np.r_[self.slots, self._slot(steps)]
-        self.coarse = np.r_[self.coarse, np.zeros(steps.size, bool)]
+        is_watched = np.isin(np.arange(steps.size) % count, watched)
+        self.coarse = np.r_[self.coarse, is_watched & np.isin(steps, nominal.steps[nominal.coarse])]
         self.moves = abs(self.slope).max(axis=2, initial=0) > 1e-9 * self.scales.columns
 
     def plant_of(self, samples: Indices) -> Indices:
         """The plants' numbers. The first is the centre, whose the nominal samples are too."""
         return np.maximum(samples - self.own, 0) % len(self._loops.growth)
 
-    def offsets(self, values: Array) -> Array:
-        """By nominal sample, plant and column: the plant's value less the nominal one, at the last
-        step up to then for which both have a sample."""
-        own = self.steps[: self.own]
+    def centres_offset(self) -> Array:
+        """By nominal sample and column, the centre's value less the nominal one: it may start
+        elsewhere. That is at the last step up to then for which both have a sample."""
+        own, centre = self.steps[: self.own], self.base[self.own :: len(self._loops.growth)]
         common, ours, theirs = np.intersect1d(own, self._plant_steps, return_indices=True)
-        plants = values[self.own :].reshape(self._plant_steps.size, -1, values.shape[1])
-        return (plants[theirs] - values[ours, None])[np.searchsorted(common, own, "right") - 1]
+        return (centre[theirs] - self.base[ours])[np.searchsorted(common, own, "right") - 1]
 
     def samples_at(self, slots: tuple[int, ...]) -> Indices:
         return np.flatnonzero(np.isin(self.slots, slots))
@@ -233,12 +237,12 @@ class Responses(Response):
 class SampledErrors:
     """What ``Errors`` is for one plant."""
 
-    def __init__(self, loops: Loops, deadline: int | None) -> None:
-        self.loops, self.K, self._deadline = loops, loops.K, deadline
+    def __init__(self, loops: Loops, deadline: int | None, watched: Sequence[int] = ()) -> None:
+        self.loops, self.K, self._deadline, self._watched = loops, loops.K, deadline, watched
 
     def around(self, nominal: Response, whole: bool) -> tuple[Responses, Band]:
         """The nominal samples get the centre's error."""
-        loops, response = self.loops, Responses(nominal, self.loops, self._deadline)
+        loops, response = self.loops, Responses(nominal, self.loops, self._deadline, self._watched)
         memory = min(_FORGOTTEN / max(1 - loops.growth.max(), 1e-9), _LONGEST_MEMORY)
         steps = max(nominal.prefix, int(memory)) if self._deadline is None else self._deadline + 1
         radius, std = loops.band(steps)
@@ -246,24 +250,6 @@ class SampledErrors:
             np.minimum(response.steps, len(std) - 1),
             response.plant_of(np.arange(len(response.steps))),
         )
-        shift = np.zeros_like(response.base)  # the centre may start elsewhere than the run does
-        shift[: nominal.own] = response.offsets(response.base)[:, 0]
+        shift = np.zeros_like(response.base)
+        shift[: nominal.own] = response.centres_offset()
         return response, Band(shift - radius[at], shift + radius[at], std[at], std[at])
-
-
-class EnvelopeErrors:
-    """The plants' errors about one run, as a band about any run like it. That is cruder than
-    ``SampledErrors``, and small enough to choose faces by."""
-
-    def __init__(self, loops: Loops, parameters: Array) -> None:
-        self.K, self._errors, self._parameters = loops.K, SampledErrors(loops, None), parameters
-
-    def around(self, nominal: Response, whole: bool) -> tuple[Response, Band]:
-        """Another run may do the same things a little earlier or later."""
-        from scipy.ndimage import maximum_filter1d
-
-        response, band = self._errors.around(nominal, whole)
-        apart = abs(response.offsets(response.values(self._parameters))).max(axis=1)
-        apart[1:] = maximum_filter1d(apart, nominal.prefix // 4 + 1, axis=0)[1:]
-        low, high, std, _ = (side[: nominal.own] for side in band)
-        return nominal, Band(low - apart, high + apart, std, std)

@@ -20,7 +20,7 @@ from transys.support.validation import Array
 
 from .kinks import smooth_boxes
 
-_MEAN_TERMS, _RESPONSE_TERMS, _HIGHEST = 130, 36, (6, 4)
+_MEAN_TERMS, _RESPONSE_TERMS, _HIGHEST = 210, 90, (5, 4)
 _FADED = 1e-4  # the share of the slowest mode that is left where the impulse response is cut off
 _UNBOUNDED = 1e6  # the lack of a box whose loop is not proved stable
 _CORNERS, _SCATTERED, _LEVELS = 128, 64, 9
@@ -84,7 +84,7 @@ class Splitting:
                 if d == least or math.comb(count + d, d) <= terms
             )
             for least, highest, terms in zip(
-                (3, 2), _HIGHEST, (_MEAN_TERMS, _RESPONSE_TERMS), strict=True
+                (3, 3), _HIGHEST, (_MEAN_TERMS, _RESPONSE_TERMS), strict=True
             )
         )
         while True:
@@ -92,7 +92,7 @@ class Splitting:
             numbers = numbers_in_a_box(self.problem, found, self.assessment.steps)
             if response == 1 or numbers <= MAX_NUMBERS // (1 if response == 2 else 4):
                 return found
-            mean, response = max(mean - 1, 2), response - 1
+            mean, response = max(mean - 1, 3), response - 1
 
     def of_plants(self, points: Array) -> list[Judged]:
         """Single plants, the worst first. They need no polynomial."""
@@ -149,23 +149,22 @@ class Splitting:
             lacks.append((beyond / scale)[steps].max(initial=-1))
         return float(max(lacks))
 
+    def _partition(self, boxes: list[Judged]) -> Partition:
+        lower, upper = [box.lower for box in boxes], [box.upper for box in boxes]
+        return self._whole.of_boxes(np.array(lower), np.array(upper))
+
     def _halves(self, boxes: list[Judged], axis: int) -> list[Judged]:
-        lower, upper = (np.array([box[side] for box in boxes]).repeat(2, axis=0) for side in (0, 1))
-        upper[::2, axis] = lower[1::2, axis] = (lower + upper)[::2, axis] / 2
-        return self._judged(self._whole.of_boxes(lower, upper))
+        return self._judged(self._partition(boxes).halved(axis))
 
     def _best_halves(self, box: Judged) -> tuple[int, list[Judged]]:
         """Along the axis that helps most. Halving an axis only makes the others' gains smaller, so
         one is tried again only if its last gain was the greatest."""
         tried: dict[int, list[Judged]] = {}
-        widths = (box.upper - box.lower) / np.where(
-            self.ranges.radius > 0, 2 * self.ranges.radius, 1
-        )
         while (axis := int(self._gains.argmax())) not in tried:
             tried[axis] = self._halves([box], axis)
             self._gains[axis] = box.lack - max(half.lack for half in tried[axis])
         if not self._gains[axis] > 1e-3 * abs(box.lack):  # no single cut helps yet
-            axis = int(widths.argmax())
+            axis = int(self._partition([box]).widest(self.ranges)[0])
             self._gains[self._gains > -np.inf] = np.inf
         return axis, tried.get(axis) or self._halves([box], axis)
 
@@ -192,7 +191,5 @@ class Splitting:
             axis, boxes = self._best_halves(worst)
             boxes += self._halves(others, axis) if others else []
         done += boxes
-        partition = self._whole.of_boxes(
-            *(np.array([box[side] for box in done]) for side in (0, 1))
-        )
-        return Proved(partition, functools.reduce(Risks.or_worse, (box.risks for box in done)))  # type: ignore[arg-type,misc]
+        risks = functools.reduce(Risks.or_worse, filter(None, (box.risks for box in done)))
+        return Proved(self._partition(done), risks)

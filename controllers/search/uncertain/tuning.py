@@ -23,12 +23,14 @@ from transys.support.validation import Array
 
 from .robust_lqg import RobustLQG, Settings
 from .roomiest import roomiest
-from .samples import Loops, SampledErrors, Samples
+from .samples import Loops, Responses, SampledErrors, Samples
 
 _KNOTS = 14  # for each input
 _SCREENED, _TRIALS_FOR_A_SETTING, _PATIENT_TRIALS = 32, 12, 80
 _UNSTABLE, _NO_GAINS = -100.0, -200.0  # merits below any stable loop's
-_BRISK = 30  # steps: a brisk loop's time constant is at most this, plus twice the run's length
+_BRISK = (
+    40  # steps: a brisk loop's time constant is at most this, plus a quarter of the run's length
+)
 
 
 class Trial(NamedTuple):
@@ -48,6 +50,19 @@ class Trial(NamedTuple):
         """The fit's."""
         return -np.inf if self.fit is None else self.fit.score
 
+    def most_to_blame(self) -> list[int]:
+        """The numbers of the plants that hold the score down, the worst first."""
+        if self.fit is None or self.loops is None or self.response is None:
+            return [0 if self.loops is None else int(self.loops.growth.argmax())]
+        blame = np.bincount(self.response.plant_of(self.fit.rows.sample), self.fit.blame)
+        return list(np.argsort(-blame).tolist())
+
+    @property
+    def response(self) -> Responses | None:
+        """That of the clearances."""
+        found = self.clearances and self.clearances.response
+        return found if isinstance(found, Responses) else None
+
 
 class _Done(Exception):
     """The tuning has found what it wants."""
@@ -63,7 +78,7 @@ class Tuning:
         self._origin = parameters
         self._changes = np.c_[layout.response.smooth_changes(_KNOTS), parameters]
         self._response = layout.response.along(parameters, self._changes)
-        self.deadline = None if layout.formula.lasting else witness.deadline
+        self._deadline = None if layout.formula.lasting else witness.deadline
 
     def tuned(self, samples: Samples, known: Settings | None) -> Trial:
         """Screen the whole range of settings, unless good ones are ``known``; and then descend by
@@ -119,7 +134,7 @@ class Tuning:
         decay, filtered = 1 - loops.growth.max(), loops.filtered
         if decay <= 0 and self.lqg.gains.stable:
             return Trial(_UNSTABLE + 50 * np.tanh(decay), settings, loops)
-        errors, whole = SampledErrors(loops, self.deadline), self.deadline is not None
+        errors, whole = SampledErrors(loops, self._deadline), self._deadline is not None
         clearances = Clearances(self.layout.faces, self._response, errors, whole=whole)
         rows = clearances.of_witness(self.witness)
         rows = clearances.steerable(rows.where(rows.promise != WISH))
@@ -128,7 +143,7 @@ class Tuning:
         change, score, blame = roomiest(room, slope, MAX_COMFORT)
         if not np.isfinite(score):
             return Trial(_UNSTABLE, settings, loops)
-        disk, slowness = 0.0, 1 / max(decay, 1e-9) / (_BRISK + 2 * self._response.prefix)
+        disk, slowness = 0.0, 1 / max(decay, 1e-9) / (_BRISK + self._response.prefix / 4)
         if score >= FAIR_SCORE:
             steady = filtered.gains(filtered.steady_from)
             disk = disk_margins(self.lqg.request.plant, filtered.plant, loops.K, *steady).min()
@@ -140,7 +155,9 @@ def _merit(score: float, disk: float, slowness: float) -> float:
     if score < FAIR_SCORE:
         return float(-np.log1p(FAIR_SCORE - score))
     too_slow = 0.03 * float(np.log(max(slowness, 1)))
-    return 2 + min(disk, FAIR_DISK) + min(score, GOOD_SCORE) / 2 - too_slow
+    return (
+        2 + min(disk, FAIR_DISK) + 0.3 * (disk >= FAIR_DISK) + min(score, GOOD_SCORE) / 2 - too_slow
+    )
 
 
 def _scattered(count: int, size: int) -> Array:

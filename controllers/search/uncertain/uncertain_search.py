@@ -11,13 +11,15 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from controllers.guarantees.request import Request
+from controllers.guarantees.tracking.corridor import Corridor
 from controllers.guarantees.tracking.tracking_plan import TrackingPlan
+from controllers.guarantees.tracking.witness import Witness
 from controllers.search.clock import OutOfTime
 from controllers.search.refusal import Outcome
 from controllers.search.tracking.attempt import FAIR_SCORE, Attempt, Draft, Layout, Sketch
@@ -30,11 +32,12 @@ from transys.support.validation import Array
 
 from .diagnosis import Diagnosis
 from .robust_lqg import RobustLQG, Settings
-from .samples import EnvelopeErrors, Loops, SampledErrors, Samples
+from .samples import Loops, SampledErrors, Samples
 from .splitting import Judged, Proved, Splitting
 from .tuning import Trial, Tuning
 
 _FIRST_CORNERS, _HANDED_BACK, _APART = 8, 6, 0.7  # the last is a share of a range's radius
+_WATCHED = 2  # plants, while faces are chosen
 _ROUNDS, _FUSSY_ROUNDS = 10, 4  # in the first, a plant is handed back if it has little comfort
 _PROGRESS, _PATIENCE = 0.1, 2  # a share of the shortfall; and lengths with less
 _HOPELESS = -3.0  # a score from which another run will not recover
@@ -75,14 +78,16 @@ class UncertainSearch:
             limit = f"{exact.limit}, even for the plant at the centre of the ranges"
             return Outcome(None, None, limit, exact.timed_out, self._suspects(centre))
         with contextlib.suppress(OutOfTime):
-            if self._solved() and self.plan:
-                return Outcome(self.plan, self.plan.relation, "", False)
-        timed_out, (sentences, suspects) = self.clock.left <= 0, self._what_fails()
+            if not self._solved():
+                self._settle_for_less()
+        plan, timed_out = self.plan, self.clock.left <= 0
+        if plan is not None and max(plan.risk, plan.input_risk) <= self.request.allowed_risk():
+            return Outcome(plan, plan.relation, "", False)
+        sentences, suspects = self._what_fails()
         with contextlib.suppress(OutOfTime):
-            self._settle_for_less()
             sentences.append(self._what_would_do())
-        relation = None if self.plan is None else self.plan.relation
-        return Outcome(self.plan, relation, ". ".join(sentences), timed_out, suspects)
+        relation = None if plan is None else plan.relation
+        return Outcome(plan, relation, ". ".join(sentences), timed_out, suspects)
 
     def _solved(self) -> bool:
         """A user's own observer is tried as it is, before it gets an integrator."""
@@ -104,55 +109,78 @@ class UncertainSearch:
         if draft is None:
             return -np.inf
         trial = self._in_corridors(layout, draft, integral)
-        if self.plan is None and layout.unrolling.has_choices and trial.fit and trial.loops:
-            errors = EnvelopeErrors(trial.loops, draft.parameters)
-            wide = Attempt(layout, errors, self.clock)
-            if (found := wide.sketch(near_miss=False)) and (draft := wide.polished(found)):
-                return max(trial.merit, self._in_corridors(layout, draft, integral).merit)
+        may_choose = self.plan is None and layout.unrolling.has_choices
+        if may_choose and (other := self._other_faces(layout, draft, integral)):
+            return max(trial.merit, self._in_corridors(layout, other, integral).merit)
         return trial.merit
 
+    def _other_faces(self, layout: Layout, draft: Draft, integral: bool) -> Draft | None:
+        """The centre's faces may ask what no gains can give, such as a narrow goal at once. So tune
+        the gains just to keep the plants together, and choose the faces for those furthest
+        apart."""
+        task, lasting = (
+            Corridor.everywhere(len(c.lower), c.loop, c.lower.shape[1]) for c in draft.witness
+        )
+        later, outputs = (
+            slice(layout.deadline // 3, layout.deadline + 1),
+            len(layout.faces.directions),
+        )
+        middle = layout.response.values(draft.parameters)[later, :outputs]
+        width = layout.response.scales.columns[:outputs]
+        task.lower[later], task.upper[later] = middle - width, middle + width
+        tuning = self._tuning(layout, Witness(task, lasting), draft.parameters, integral)
+        if (trial := tuning.tuned(self.samples, None)).fit is None or trial.loops is None:
+            return None
+        self._settings = trial.settings
+        attempt = self._attempt(layout, trial.loops, trial.most_to_blame()[:_WATCHED])
+        sketch = attempt.sketch(near_miss=False)
+        return None if sketch is None or sketch.fit.score <= -1 else attempt.polished(sketch)
+
+    def _tuning(
+        self, layout: Layout, witness: Witness, parameters: Array, integral: bool
+    ) -> Tuning:
+        self.clock.stage(f"tuning gains on {len(self.samples.points)} plants")
+        mismatch = self.samples.mismatch(layout.response.run(parameters), layout.response.prefix)
+        lqg = RobustLQG(self.centre.gains, mismatch, integral=integral)
+        return Tuning(lqg, layout, witness, parameters, self.clock)
+
+    def _attempt(self, layout: Layout, loops: Loops, watched: list[int]) -> Attempt:
+        deadline = None if layout.formula.lasting else layout.deadline
+        return Attempt(layout, SampledErrors(loops, deadline, watched), self.clock)
+
     def _in_corridors(self, layout: Layout, draft: Draft, integral: bool) -> Trial:
-        """Steps 2 to 4, from the faces and the run of ``draft``."""
+        """Steps 2 to 4, from the faces and the run of ``draft``. They are repeated while plants are
+        handed back, or while the gains gain from being tuned about the new run."""
         witness, parameters, before = draft.witness, draft.parameters, -np.inf
         for done in range(_ROUNDS):
-            self.clock.stage(f"tuning gains on {len(self.samples.points)} plants")
-            mismatch = self.samples.mismatch(
-                layout.response.run(parameters), layout.response.prefix
-            )
-            lqg = RobustLQG(self.centre.gains, mismatch, integral=integral)
-            tuning = Tuning(lqg, layout, witness, parameters, self.clock)
-            trial = self._noted(tuning, tuning.tuned(self.samples, self._settings))
-            if trial.fit is None or trial.loops is None:
+            samples, tuning = self.samples, self._tuning(layout, witness, parameters, integral)
+            trial = self._noted(tuning, tuning.tuned(samples, self._settings))
+            if trial.fit is None or trial.loops is None or trial.score <= _HOPELESS:
                 break
-            attempt = Attempt(layout, SampledErrors(trial.loops, tuning.deadline), self.clock)
-            sketch: Sketch | None = Sketch(witness, trial.fit, trial.score)
-            if _HOPELESS < trial.score < 2 * FAIR_SCORE:  # the whole family of runs may do better
-                sketch = attempt.fitted(witness)
-            if sketch is None or sketch.fit.score <= _HOPELESS:
-                break
+            attempt = self._attempt(layout, trial.loops, [])
+            sketch = Sketch(witness, trial.fit, trial.score)
+            if trial.score < 2 * FAIR_SCORE:  # the whole family of runs may do better
+                sketch = attempt.fitted(witness) or sketch
             parameters = sketch.fit.parameters
             if sketch.fit.score > -1 and (found := attempt.polished(sketch)):
-                candidate, comfort = _Candidate(attempt, trial.loops, found), sketch.fit.score / 8
-                if self._nearest is None or found.risk <= max(
-                    self._nearest.draft.risk, attempt.allowed
-                ):
-                    self._nearest = candidate
-                if found.risk <= attempt.allowed * len(self.samples.points):
-                    witness, parameters, count = (
-                        found.witness,
-                        found.parameters,
-                        len(self.samples.points),
-                    )
-                    self._prove(candidate, attempt.allowed, comfort * (done < _FUSSY_ROUNDS))
-                    if self.plan is not None:
-                        break
-                    if len(self.samples.points) > count:
-                        before = -np.inf
-                        continue
-            if trial.merit < before + _PROGRESS * abs(trial.merit):
+                witness, parameters = found.witness, found.parameters
+                comfort = sketch.fit.score / 8 if done < _FUSSY_ROUNDS else 0
+                self._consider(_Candidate(attempt, trial.loops, found), comfort)
+            stalled = trial.merit < before + _PROGRESS * abs(trial.merit)
+            if self.plan is not None or (stalled and self.samples is samples):
                 break
-            before = trial.merit
+            before = trial.merit if self.samples is samples else -np.inf
         return trial
+
+    def _consider(self, candidate: _Candidate, comfort: float) -> None:
+        """Try to prove it, if the samples bear it. A task's risk was added up over them all."""
+        risk, allowed = candidate.draft.risk, self.request.allowed_risk()
+        if self._nearest is None or risk <= max(self._nearest.draft.risk, allowed):
+            self._nearest = candidate
+        if risk <= allowed * (
+            2 * len(self.samples.points) if candidate.attempt.clearances.whole else 2
+        ):
+            self._prove(candidate, allowed, comfort)
 
     def _noted(self, tuning: Tuning, trial: Trial) -> Trial:
         """Keep the trial to start from, and to explain a refusal by."""
@@ -177,13 +205,14 @@ class UncertainSearch:
             return plant.risk > 0.8 * allowed or (comfort > 0 and plant.lack > -comfort)
 
         self.clock.stage("trying more plants")
-        found: Proved | list[Judged] = splitting.worst_plants()
-        new = self._new(filter(is_poor, found))  # type: ignore[arg-type]
-        if not new and found[0].risk <= allowed:  # type: ignore[union-attr]
-            found = splitting.outcome(allowed)
-            if isinstance(found, Proved):
+        plants = splitting.worst_plants()
+        if plants[0].risk > allowed and not self._new(plants[:1]):
+            return
+        if not (new := self._new(filter(is_poor, plants))):
+            if isinstance(found := splitting.outcome(allowed), Proved):
+                controller = run, loops.filtered, loops.K
                 relation = UncertainRelation(
-                    self.family, request.plant, run, loops.filtered, loops.K, found.partition
+                    self.family, request.plant, *controller, found.partition
                 )
                 self.plan = TrackingPlan(request, relation, draft.witness, found.risks)
                 return
@@ -191,7 +220,7 @@ class UncertainSearch:
         if new:
             self.samples = Samples(request, np.vstack([self.samples.points, *new]))
 
-    def _new(self, plants: Iterator[Judged]) -> list[Array]:
+    def _new(self, plants: Iterable[Judged]) -> list[Array]:
         """The first few that are no samples yet, and are not near each other."""
         chosen: list[Array] = []
         for point in (plant.lower for plant in plants):
@@ -238,4 +267,4 @@ class UncertainSearch:
                 return f"It is solved with every range shrunk to {shrunk}"
             share *= _SHRINKING
         percent = max(math.ceil(100 * share), 2)
-        return f"The ranges would have to shrink to under {percent}% of their widths"
+        return f"No ranges were found that would do, down to {percent}% of these widths"
