@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import published_ranges
 import pytest
 
 import published
@@ -86,6 +87,14 @@ def test_a_tracked_run_gives_pythons_inputs(study, tmp_path):
     assert not result.guarantee.whole or (runs.u == 0.5).any()
     before = list(unit.state), list(unit.u)
     assert unit.code([math.nan, 0]) == 1 and (list(unit.state), list(unit.u)) == before
+
+
+@pytest.mark.parametrize("name", ["motor", "column"])
+def test_a_design_for_an_uncertain_plant_gives_pythons_inputs(name, tmp_path):
+    result = design(**published_ranges.PROBLEMS[name](), time_limit=600)
+    runs = simulate(result.controller, 500)
+    unit = Compiled(result, tmp_path, runs.u.shape[2])
+    assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
 
 
 @pytest.mark.parametrize("name", ["car_park", "integrator"])
