@@ -17,6 +17,7 @@ EXPECTED = {
         ],
     ),
     "control_to_c": (1, ["z meets the whole formula", "no promise is contra", "int drive_step("]),
+    "wrong_model": (2, ["THEY DO NOT CARRY OVER", "no promise is contra", "shrunk to"]),
     "zigzag": (2, ["Guaranteed with certainty", "The proof closes with", "int zigzag_step("]),
     "patrol": (2, ["Guaranteed with certainty", "steps in the wall: 0", "int patrol_step("]),
 }
