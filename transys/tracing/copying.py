@@ -56,7 +56,8 @@ _CACHED = type(functools.cache(len))
 _Watch = tuple[str, Callable[[], list[Any]], list[Any]]  # a name, its contents now, and at first
 
 Replacements = Sequence[tuple[Any, Any]]
-"""Pairs of a function, and a model of it that traced code is to see in its place."""
+"""Pairs of a function, and a model of it that traced code is to see in its place. The model of a
+class may have ``standing_for``, which remakes that class's objects."""
 
 
 class World:
@@ -64,6 +65,7 @@ class World:
 
     def __init__(self, replacements: Replacements = ()) -> None:
         self._copies = {id(original): (original, made) for original, made in replacements}
+        self._replaced = {id(original): made for original, made in replacements}
         self._watched: list[_Watch] = []
         self._identities: dict[int, _Watch] = {}
         self._unfilled: dict[int, tuple[Any, str]] = {}
@@ -72,6 +74,8 @@ class World:
     def _cases(self) -> list[tuple[Callable[[Any], bool], Callable[[Any, str], Any]]]:
         """What a value may be, and how it is then copied. The first case that applies is taken."""
         return [
+            # An object of a class that is replaced is remade by the replacement.
+            (self._remaker, lambda value, name: self._remaker(value)(value)),
             # A module may hold much, so each of its names is copied when it is read.
             (_of(types.ModuleType), lambda module, name: _Module(module, self)),
             # An array may be large, so it is shared, and cannot be written to.
@@ -109,6 +113,9 @@ class World:
             # All else is a library's own, and is modelled, guarded or refused.
             (_of(object), lambda value, name: from_library(value)),
         ]
+
+    def _remaker(self, value: Any) -> Any:
+        return getattr(self._replaced.get(id(type(value))), "standing_for", None)
 
     def copy(self, value: Any, name: str) -> Any:
         """``value``, as traced code is to see it. One thing has one copy."""

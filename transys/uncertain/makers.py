@@ -7,6 +7,7 @@ exponential or inverse becomes one node of the graph.
 
 from __future__ import annotations
 
+import functools
 import math
 import sys
 import types
@@ -30,6 +31,8 @@ from transys.tracing.graph import Node
 from transys.tracing.libraries import call
 from transys.tracing.recorder import RUN, may_be_caught, refuse
 from transys.tracing.symbols import Symbol, node_of
+
+from .rational import Rational, coefficients, product, total
 
 
 def _of_a_matrix(operation: str, matrix: Any) -> Any:
@@ -85,10 +88,22 @@ def _state_space(A: Any, B: Any, C: Any, D: Any, dt: Any = 0, **names: Any) -> A
     return types.SimpleNamespace(A=A.reshape(n, n), B=B, C=C, D=D, dt=dt)
 
 
-def _transfer(numerator: Any, denominator: Any = None, dt: Any = 0, **names: Any) -> Any:
-    if denominator is None:
-        refuse("a transfer function can be traced only from its two lists of coefficients")
-    return types.SimpleNamespace(num=numerator, den=denominator, dt=dt)
+_state_space.standing_for = lambda model: _state_space(  # type: ignore[attr-defined]
+    model.A, model.B, model.C, model.D, model.dt
+)
+
+
+def _factored(zeros: Any, poles: Any, gain: Any, dt: Any = 0, **names: Any) -> Rational:
+    above, below = (
+        functools.reduce(product, ([1.0, -root] for root in coefficients(roots)), [first])
+        for roots, first in ((zeros, gain), (poles, 1.0))
+    )
+    return Rational(above, below, dt)
+
+
+def _by_its_parts(*parts: Any) -> Any:
+    forms: dict[int, Callable[..., Any]] = {2: Rational, 3: _factored, 4: _state_space}
+    return forms[len(parts)](*parts)
 
 
 def _held(model: Any, dt: Any, method: str = "zoh") -> Any:
@@ -130,6 +145,8 @@ def replacements() -> list[tuple[Any, Callable[..., Any]]]:
 
     symbolic: list[tuple[Any, Callable[..., Any]]] = [
         (models.sampled_noise, _sampled_noise),
+        (np.polymul, lambda a, b: as_array(product(a, b))),
+        (np.polyadd, lambda a, b: as_array(total(a, b))),
         (linalg.expm, lambda A: _of_a_matrix("expm", A)),
     ]
     pairs = [(function, _with_symbols(function, model)) for function, model in symbolic]
@@ -144,10 +161,15 @@ def replacements() -> list[tuple[Any, Callable[..., Any]]]:
         pairs += [(control.ss, _state_space), (control.StateSpace, _state_space)]
         pairs += [
             (control.c2d, _held),
-            (control.tf, _transfer),
-            (control.TransferFunction, _transfer),
+            (control.zpk, _with_symbols(control.zpk, _factored)),
+            (control.tf, Rational),
+            (control.TransferFunction, Rational),
         ]
     if signal := sys.modules.get("scipy.signal"):
         pairs += [(signal.StateSpace, _state_space), (signal.cont2discrete, _cont2discrete)]
-        pairs += [(signal.TransferFunction, _transfer)]
+        forms = (signal.ZerosPolesGain, _factored), (signal.lti, _by_its_parts)
+        pairs += [
+            (signal.TransferFunction, Rational),
+            *((f, _with_symbols(f, m)) for f, m in forms),
+        ]
     return pairs

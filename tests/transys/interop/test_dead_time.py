@@ -206,6 +206,29 @@ def test_an_uncertain_delay_has_one_set_of_states(maker, dead):
     assert_near(outputs(uncertain.at(gain=1, dead=2), u), outputs(maker(1, 2), u))
 
 
+S, MOTOR = control.tf("s"), control.tf(2, [3, 1], outputs="speed")
+MOTOR_STATES = control.ss(MOTOR)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda a: (1 - a * S) / (a * S + 1) ** 2 - MOTOR * a + 1 / control.tf("s"),
+        lambda a: MOTOR,
+        lambda a: MOTOR_STATES,
+        lambda a: signal.lti([], [-a, -1], a),
+        lambda a: ([a], np.polyadd(np.polymul([a, 1], [1, 1]), [a])),
+    ],
+)
+def test_models_of_other_tools_are_traced(model):
+    def maker(a):
+        return from_transfer_function(model(a), 1, delay=a)
+
+    u = np.random.default_rng(0).normal(size=(12, 1))
+    (traced,) = Uncertain(maker, a=(0.5, 1.5))._family().plants([0.7])
+    assert_near(outputs(traced, u), outputs(maker(0.7), u))
+
+
 def test_a_delay_that_the_survey_misses_is_refused():
     def spiked(a):
         return lag(1, 0.2 + max(1 - 1e5 * abs(a - 0.3141), 0))
