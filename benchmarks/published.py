@@ -158,6 +158,63 @@ def integrator():
     return posed(plant, "F[0:16] goal", Box(-5, 5), start, 0.99, goal=Box([-3, -3], [3, 3]))
 
 
+def afti16(formula="G[0:80] attack & G[40:80] there"):
+    """Bemporad's unstable AFTI-16, from the demos of MATLAB's MPC toolbox. Its speed, which no
+    region speaks of, takes minutes to settle."""
+    A = np.zeros((4, 4))
+    A[0], A[1, :3] = (-0.0151, -60.5651, 0, -32.174), (-0.0001, -1.3411, 0.9929)
+    A[2, :3], A[3, 2] = (0.00018, 43.2541, -0.86939), 1
+    B = np.transpose([[-2.516, -0.1689, -17.251, 0], [-13.136, -0.2514, -1.5766, 0]])
+    angles = np.eye(4)[1::2]
+    plant = from_continuous(A, B, 0.05, C=angles, H=angles, F=0.01 * B, E=0.01 * np.eye(2))
+    regions = {"attack": Box([-0.5, -INF], [0.5, INF]), "there": Box([-INF, 9.8], [INF, 10.2])}
+    return posed(plant, formula, Box([-25, -25], [25, 25]), [0] * 4, 0.999, **regions)
+
+
+def cruise_following():
+    """The adaptive cruise control of MathWorks' example, behind a car that lags by 8 s behind any
+    wish from 22 to 28 m/s. The states are gap, speed, acceleration and that car's speed."""
+    A = np.diag([0, 0, -2, -1 / 8])
+    A[0, 1], A[0, 3], A[1, 2] = -1, 1, 1
+    both = from_continuous(A, np.eye(4, 2, -2) * [2, 1 / 8], 0.1)
+    outputs = {"C": np.eye(4)[[0, 1, 3]], "H": [[1, -1.4, 0, 0], [0, 1, 0, 0]]}
+    return posed(
+        LTISystem(both.A, both.B[:, 0], F=both.B[:, 1], **outputs),
+        "G safe & F G (near | fast)",
+        Box(-3, 2),
+        [40, 20, 0, 25],
+        1,
+        safe=Box([10, -INF], [INF, 30.5]),
+        near=Box([-INF, -INF], [20, INF]),
+        fast=Box([-INF, 29], [INF, INF]),
+    ) | {"process_noise": Box(22, 28), "sensor_noise": 0}
+
+
+def maglev():
+    """python-control's magnetic levitation, linearised. It is unstable, and must bob for ever."""
+    g, volts, mass, magnet = 9.81, 613.65, 0.2, 3.13e-4
+    gap = 16.18 / volts
+    pull = np.array([0, -2 * g / gap / np.sqrt(mass * g / magnet)])
+    sensed = {"C": [volts, 0], "H": [volts, 0], "F": 1e-4 * pull, "E": 0.005}
+    plant = from_continuous([[0, 1], [2 * g / gap, -1]], pull, 0.001, **sensed)
+    regions = {"high": Box(0.9, 1.1), "low": Box(-1.1, -0.9), "seen": Box(-1.5, 1.5)}
+    return posed(plant, "G F high & G F low & G seen", Box(-1, 1), [0, 0], 0.999, **regions)
+
+
+def station(path):
+    """SLICOT's space station of 270 states, with ARCH-COMP's loads and start. ``path`` holds its
+    matrices A, B and C."""
+    from scipy.io import loadmat
+
+    matrices = loadmat(path)
+    A, B, C = (matrices[name].toarray() for name in "ABC")
+    sampled, spread = from_continuous(A, B, 0.04), np.full(270, 1e-4)
+    plant = LTISystem(sampled.A, sampled.B, C=C, H=C[2], F=sampled.B, E=np.eye(3))
+    inputs, start = Box([-1] * 3, [1] * 3), Box(-spread, spread)
+    noise = {"process_noise": Box([0, 0.8, 0.9], [0.1, 1, 1]), "sensor_noise": 1e-6}
+    return posed(plant, "G[0:500] calm", inputs, start, 1, calm=Box(-5e-4, 5e-4)) | noise
+
+
 PROBLEMS = {
     "building": building,
     "motor": motor,
@@ -173,4 +230,8 @@ PROBLEMS = {
     "car_park": car_park,
     "delivery": package_delivery.problem,
     "integrator": integrator,
+    "afti16": afti16,
+    "afti16_lasting": lambda: afti16("G attack & F[0:40] G there"),
+    "cruise_following": cruise_following,
+    "maglev": maglev,
 }

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -13,7 +14,6 @@ from transys import Box, Gaussian, Grid, LTISystem, Uncertain
 from transys.geometry.distributions import Start
 from transys.interop.models import refuse_a_model
 from transys.nonlinear import NonlinearSystem
-from transys.support.progress import progress_bar
 from transys.support.validation import flag, instance, number
 
 from .guarantees.design import Design
@@ -22,7 +22,7 @@ from .guarantees.request import Request, Requirement
 from .guarantees.tracking.nonlinear_request import Code, NonlinearRequest, Sensors
 from .guarantees.tracking.rates import rated
 from .guarantees.tube.sensed_request import SensedRequest, sensed_plant
-from .search.clock import Clock
+from .search.clock import Clock, OutOfTime, running_clock
 from .search.game.game_search import GameSearch, unsuitable
 from .search.grid.gain_ladder import design_on_a_grid
 from .search.nonlinear.nonlinear_search import NonlinearSearch
@@ -144,8 +144,8 @@ def design(
             sensed, formula, regions, states=states, inputs=inputs, estimate=estimate, system=plant
         )
         _warn_of_the_formula(asked)
-        with progress_bar("design", "stages", None, progress) as bar:
-            return TubeDesign(asked, K, L, Clock(bar, seconds)).design()
+        with running_clock(seconds, progress) as clock:
+            return TubeDesign(asked, K, L, clock).design()
     if sensors is not None:
         raise ValueError("sensors is for a nonlinear plant; an LTISystem has its own C")
     family = None
@@ -170,19 +170,29 @@ def design(
         K, L = model._with_past("K", K), model._with_past("L", L)
     if states is not None and isinstance(inputs, Grid):
         return design_on_a_grid(GridProblem(request, states), K, L, progress)
-    with progress_bar("design", "stages", None, progress) as bar:
-        clock = Clock(bar, seconds)
+
+    def search(clock: Clock) -> Outcome:
         if family is not None:
-            outcome = UncertainSearch(request, RunSearch(request.over(None), K, L, clock)).outcome()
-        elif states is None:
-            outcome = _without_a_grid(request, K, L, clock)
-        elif reason := _against_the_game(request, K, L):
+            return UncertainSearch(request, RunSearch(request.over(None), K, L, clock)).outcome()
+        if states is None:
+            return _without_a_grid(request, K, L, clock)
+        if reason := _against_the_game(request, K, L):
             raise ValueError(
                 f"states with a Box of inputs asks for a game on the estimate, but {reason}; leave "
                 "out states, or pass a Grid of inputs too"
             )
-        else:
-            outcome = GameSearch(request, instance("states", states, Grid), clock).outcome()
+        return GameSearch(request, instance("states", states, Grid), clock).outcome()
+
+    return _found(request, search, seconds, progress)
+
+
+def _found(
+    request: Request, search: Callable[[Clock], Outcome], seconds: float, progress: bool | None
+) -> Design:
+    """What a search comes to in time, if that meets the request."""
+    outcome = Outcome(None, None, "time", True)
+    with contextlib.suppress(OutOfTime), running_clock(seconds, progress) as clock:
+        outcome = search(clock)
     if outcome.plan is None or outcome.risk > request.allowed_risk():
         raise refusal(request, outcome, seconds)
     return Design(outcome.plan, outcome.relation)
@@ -214,13 +224,12 @@ def _along_a_run(
             "a nonlinear plant's gains vary along its run, so K and L cannot be given; with "
             "states, a Grid, they can"
         )
-    with progress_bar("design", "stages", None, progress) as bar:
-        outcome = NonlinearSearch(request, Clock(bar, seconds)).outcome()
-    if outcome.plan is None or outcome.risk > request.allowed_risk():
-        raise refusal(request, outcome, seconds)
-    assert request.code is not None and isinstance(outcome.relation, NonlinearRelation)
-    request.code.require_same(request.plant, outcome.relation._visited(), request.limits)
-    return Design(outcome.plan, outcome.relation)
+    found = _found(
+        request, lambda clock: NonlinearSearch(request, clock).outcome(), seconds, progress
+    )
+    assert request.code is not None and isinstance(found.relation, NonlinearRelation)
+    request.code.require_same(request.plant, found.relation._visited(), request.limits)
+    return found
 
 
 def _warn_of_levels(inputs: Box | Grid, states: Grid | None) -> None:

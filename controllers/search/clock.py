@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any
+
+from transys.support.deadline import checking
+from transys.support.progress import progress_bar
 
 
 class OutOfTime(Exception):
@@ -36,3 +41,12 @@ class Clock:
     def tick(self) -> None:
         """Let the bar show that the stage goes on."""
         self.bar.update(0)
+
+
+@contextlib.contextmanager
+def running_clock(seconds: float, progress: bool | None) -> Iterator[Clock]:
+    """A clock with its bar. While it runs, each ``checkpoint`` requires time."""
+    with progress_bar("design", "stages", None, progress) as bar:
+        clock = Clock(bar, seconds)
+        with checking(clock.require_time):
+            yield clock

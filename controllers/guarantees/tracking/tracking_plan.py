@@ -34,6 +34,7 @@ from transys.support.validation import Array, Mask, integer, number, real_array
 from transys.support.values import counted, listing
 
 from .corridor import Corridor
+from .lines import line_remarks
 from .nonlinear_request import NonlinearRequest
 from .rates import rated
 from .risks import Risks, Tracking, joint_risks, step_risks, whole_risks
@@ -255,6 +256,7 @@ class TrackingPlan(Plan[Request]):
                 f"nominal inputs from {listing(least)} to {listing(most)}, "
                 f"of {listing(limits.lower)} to {listing(limits.upper)}",
                 deviation,
+                *line_remarks(self.request, run, self.witness),
             ],
         }
 

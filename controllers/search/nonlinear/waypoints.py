@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from controllers.search.clock import Clock
-from controllers.search.tracking.face_choice import needed_nodes, switches
-from controllers.search.tracking.highs import Program
 from controllers.search.tracking.unrolling import NO, Demand
 from transys.support.validation import Array, Indices
 
 from .course import Course
+from .highs import Program
+from .switches import needed_nodes, switches
 
 _LINES = (1, 2, 4, 8, 12, 16, 24)
 _LEAST_COMFORTS = (0.1, 1e-3)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from controllers.guarantees.faces import Faces
 from controllers.guarantees.request import Request
 from controllers.guarantees.tracking.witness import Witness
 from controllers.logic.tasks import split
-from controllers.search.clock import Clock
+from controllers.search.squares import Squares
 from transys.support.validation import Array
 
 from .clearances import WISH, Clearances, ErrorModel, Rows
@@ -21,12 +23,13 @@ from .face_choice import FaceChoice
 from .fitting import Fit, fit
 from .response import Response, graded
 from .scales import Scales
-from .smoothing import RiskSharing, Squares, roughness, smoothest
-from .unrolling import NO, Demand, Unrolling
+from .smoothing import RiskSharing, ending, roughness, smoothest
+from .unrolling import NO, Unrolling
 
-GOOD_SCORE, FAIR_SCORE = 0.1, 0.02
-_FRESH_STARTS, _WORTH_A_FRESH_START = 3, 0.1
-_FEW_NODES, _MANY_NODES = 50, 1000  # of HiGHS's search
+GOOD_SCORE, FAIR_SCORE, _NEARLY = 0.1, 0.02, -1.5
+WORK, _FITS = 4000, 6  # in the choice of faces; and of the runs that it comes up with
+_SHORT_OF_TIME = 1.0  # scales by which the faces are overstepped
+_UNHURRIED = 5
 _MARKS = 48  # steps at which choices are made, in the prefix and again in the loop
 _ROUNDS = 4  # of moving the run, and choosing its faces again
 
@@ -35,7 +38,8 @@ class Layout:
     """The lengths of a run, with what does not depend on the gains.
 
     The task is met by ``deadline``, and F G terms hold from ``settled``. The inputs are free for a
-    while after both, to bring the run to rest.
+    while after both, to bring the run to rest; for longer, if it is ``unhurried``.
+    For ``lines`` see ``Unrolling``.
     """
 
     def __init__(
@@ -48,37 +52,44 @@ class Layout:
         deadline: int,
         settled: int,
         period: int,
+        lines: bool,
+        unhurried: bool = False,
     ) -> None:
         self.faces, self.deadline, self.settled = faces, deadline, settled
-        self.formula, prefix = split(request.parsed), deadline + deadline // 3 + 8
+        self.formula = split(request.parsed)
+        prefix = deadline + (deadline // 3 + 8) * (_UNHURRIED if unhurried else 1)
         self.response = Response(request, scales, K, prefix, period)
-        self._lengths = {
-            "prefix": prefix,
-            "period": period,
-            "deadline": deadline,
-            "settled": settled,
-        }
-        self.marks = graded(deadline + 1, _MARKS).tolist()
-        self.marks += range(deadline, prefix, max(deadline // _MARKS, 1))
-        self.marks += range(prefix, prefix + period, math.ceil(period / _MARKS))
-        self.unrolling = self.unrolled(self.marks)
+        marks = graded(deadline + 1, _MARKS).tolist()
+        marks += range(deadline, prefix, max(deadline // _MARKS, 1)) if self.formula.lasting else []
+        marks += range(prefix, prefix + period, math.ceil(period / _MARKS))
+        lengths = {"prefix": prefix, "period": period, "deadline": deadline, "settled": settled}
+        self.unrolling = Unrolling(self.formula, faces, marks=marks, lines=lines, **lengths)
 
-    def unrolled(self, marks: list[int], *, relaxed: bool = False) -> Unrolling:
-        """The formula, with choices at these steps."""
-        return Unrolling(self.formula, self.faces, marks=marks, relaxed=relaxed, **self._lengths)
+    def under(self, K: Array) -> Layout:
+        """The same, with another gain to bring the run to rest."""
+        other, old = copy.copy(self), self.response
+        other.response = Response(old.request, old.scales, K, old.prefix, old.period)
+        return other
 
 
 class Sketch(NamedTuple):
-    """Corridors, and how well some run fits them. ``progress`` is its score; or, if that is
-    below -1, that of a run which may pass through obstacles, up to -1."""
+    """Corridors, and how well some run fits them. ``progress`` is its score; but below -1 it is
+    mostly that of a run which may pass through obstacles. If that one fits, this is ``blocked``."""
 
     witness: Witness
     fit: Fit
     progress: float
+    blocked: bool = False
+
+    @property
+    def fits(self) -> bool:
+        """Whether the run would do if there were no error."""
+        return self.fit.score > -1
 
 
 class Draft(NamedTuple):
-    """A polished run. ``risk`` is about its worst promise's, and ``blame`` weighs ``rows``."""
+    """A polished run. ``risk`` is about its worst promise's, and ``blame`` weighs ``rows``.
+    ``stray`` is how far it leaves, after a whole formula's deadline, where that wanted it."""
 
     witness: Witness
     parameters: Array
@@ -86,103 +97,96 @@ class Draft(NamedTuple):
     roughness: float
     rows: Rows
     blame: Array
+    stray: float = 0.0
 
 
 class Attempt:
     """The searches for one layout and one pair of gains."""
 
-    def __init__(self, layout: Layout, errors: ErrorModel, clock: Clock) -> None:
-        self.layout, self.errors, self.clock = layout, errors, clock
+    def __init__(self, layout: Layout, errors: ErrorModel) -> None:
+        self.layout, self.errors = layout, errors
         whole = not layout.formula.lasting
         self.clearances = clearances = Clearances(
             layout.faces, layout.response, errors, whole=whole
         )
-        self._rows = functools.cache(
-            lambda face, slots: clearances.of_face(face, clearances.response.samples_at(slots))
-        )
-        self.allowed = self.clearances.request.allowed_risk()
+        self.allowed = clearances.request.allowed_risk()
 
-    def sketch(self, *, near_miss: bool) -> Sketch | None:
-        """The best choice of faces found. If no run fits, ``near_miss`` asks how near one comes."""
-        layout = self.layout
-        if layout.unrolling.root is NO:
-            return None
-        # With no marks each goal is met as late as it may be, which is quick to try, and is the
-        # smoothest where it works.
-        best, choices = None, layout.unrolling.has_choices
-        if layout.response.period == 1 or not choices:
-            simple = layout.unrolled([])
-            best = self._chosen(simple, least=-np.inf, enough=GOOD_SCORE, nodes=_FEW_NODES)
-        if not choices:
-            return best or self._chosen(layout.unrolling)
-        for _ in range(_FRESH_STARTS):
-            score = -np.inf if best is None else best.fit.score
-            if score >= FAIR_SCORE:
-                return best
-            least = max(score + _WORTH_A_FRESH_START, -1)
-            found = self._chosen(layout.unrolling, least=least, enough=None, nodes=_MANY_NODES)
-            if found is None or found.fit.score <= score:
-                break
-            best = self._improved(found)
-            if best.fit.score >= 0:
-                return best
-        fits = best is not None and best.fit.score > -1
-        return self._nearest_miss(best) if near_miss and not fits else best
+    @functools.cached_property
+    def _choice(self) -> FaceChoice:
+        return FaceChoice(self.clearances, self.layout.unrolling, self.layout.deadline)
 
-    def _chosen(self, unrolling: Unrolling, **search: Any) -> Sketch | None:
-        """The sketch with the faces that a search picks; see ``FaceChoice.solve``."""
+    def sketch(self, work: float = WORK, *, last_chance: bool = True) -> Sketch | None:
+        """The best choice of faces found; if no run fits, that of the one that comes nearest.
+
+        If the time is short even with no obstacles, only a ``last_chance`` is worth a search.
+        """
+        unrolling, best = self.layout.unrolling, None
         if unrolling.root is NO:
             return None
-        parameters: Array | None = np.zeros(self.layout.response.parameters)
-        if unrolling.has_choices:
-            choice = FaceChoice(self.clearances, unrolling, self.layout.deadline)
-            parameters = choice.solve(self.clock, **search)
-        return None if parameters is None else self.fitted(self._witness(unrolling, parameters))
-
-    def _nearest_miss(self, best: Sketch | None) -> Sketch | None:
-        """No run fits. How near one comes, if it may pass through obstacles, tells whether a longer
-        run would help."""
-        relaxed = self.layout.unrolled(self.layout.marks, relaxed=True)
-        free = self._chosen(relaxed, least=-np.inf, enough=-1.0, nodes=_FEW_NODES)
-        if free is None:
+        if not unrolling.has_choices:
+            return self.fitted(unrolling.witness(unrolling.unavoidable()))
+        nearest, overstep = self._choice.nearest_miss()
+        if last_chance or overstep < _SHORT_OF_TIME:
+            for parameters in itertools.islice(self._choice.runs(work), _FITS):
+                best = _better_of(best, self._near(parameters))
+                if best is not None and best.fit.score >= 0:
+                    break
+        if best is None or not best.fits:
+            best = _better_of(best, self._near(nearest))
+        if best is None or best.fits:
             return best
-        near = self.fitted(self._witness(self.layout.unrolling, free.fit.parameters))
-        best = max(filter(None, (near, best)), key=lambda sketch: sketch.fit.score, default=None)
-        return best and best._replace(progress=max(best.progress, min(free.progress, -1)))
+        return best._replace(
+            progress=-1 - overstep + (1 + best.fit.score) / 10, blocked=not overstep
+        )
+
+    @property
+    def spent(self) -> float:
+        """The work that went into the choice of faces."""
+        return self._choice.spent if self.layout.unrolling.has_choices else 0.0
 
     def fitted(self, witness: Witness) -> Sketch | None:
         """The most comfortable run in these corridors."""
-        found = fit(self.clearances, self.clearances.of_witness(witness), self.clock)
+        found = fit(self.clearances, self.clearances.of_witness(witness), self.layout.deadline)
         return None if found is None else Sketch(witness, found, found.score)
 
-    def _improved(self, sketch: Sketch) -> Sketch:
-        """Choose again among the faces near the run, while that helps."""
+    def refitted(self, sketch: Sketch) -> Sketch | None:
+        """A sketch for other gains, fitted to these. Other faces may suit them better."""
+        found = self.fitted(sketch.witness)
+        if self.layout.unrolling.has_choices and found is not None and found.fit.score < 0:
+            return _better_of(found, self._near(found.fit.parameters))
+        return found
+
+    def can_rest(self) -> bool:
+        """Whether a rest point meets what the lasting terms surely demand. If none does, no length
+        helps."""
+        unrolling, clearances = self.layout.unrolling, self.clearances
+        if clearances.whole or unrolling.root is NO:
+            return True
+        rows = clearances.of_witness(unrolling.witness(unrolling.unavoidable()))
+        at_rest = rows.where(rows.sample == clearances.response.own - 1)
+        found = fit(clearances, at_rest, self.layout.deadline)
+        return found is not None and found.score > -1
+
+    def is_held_back_by_its_end(self, sketch: Sketch | None) -> bool:
+        """Whether no run fits, and some of the blame is on the steps after the prefix."""
+        if sketch is None or sketch.fits:
+            return sketch is None and self.layout.unrolling.root is not NO
+        response, fit = self.clearances.response, sketch.fit
+        return bool(fit.blame[response.steps[fit.rows.sample] >= response.prefix].sum() > 0.01)
+
+    def _near(self, parameters: Array) -> Sketch | None:
+        """The faces that suit a run; and then those that suit the run that fits them best."""
+        best = self.fitted(self._choice.witness(parameters))
         for _ in range(_ROUNDS):
-            if (score := sketch.fit.score) >= FAIR_SCORE:
+            if best is None or not _NEARLY < best.fit.score < FAIR_SCORE:
                 break
-            near = {"near": sketch.fit.parameters, "nodes": _FEW_NODES, "enough": GOOD_SCORE}
-            again = self._chosen(self.layout.unrolling, least=max(score + 0.01, -1), **near)
-            if again is None or again.fit.score <= score:
+            witness = self._choice.witness(best.fit.parameters)
+            if _same(witness, best.witness) or (again := self.fitted(witness)) is None:
                 break
-            sketch = again
-        return sketch
-
-    def _witness(self, unrolling: Unrolling, parameters: Array) -> Witness:
-        """The faces with the least risk for a run, and of those the furthest from it."""
-        clearances, response = self.clearances, self.clearances.response
-        values = response.values(parameters)
-        tie_break = 1e-3 * self.allowed or 1e-9
-
-        def cost(demand: Demand) -> float:
-            if not unrolling.has_choices:
-                return 0.0
-            rows = self._rows(demand.face, demand.slots)
-            room = clearances.room(rows, values)
-            depth = room / clearances.scale[demand.face.row]
-            nearness = tie_break * np.exp(-4 * np.maximum(depth, 0)) + np.maximum(-depth, 0)
-            return float(np.sum(clearances.risk(room, rows.std) + nearness))
-
-        return unrolling.witness(unrolling.cheapest(cost))
+            if again.fit.score < best.fit.score + 1e-3:
+                return _better_of(best, again)
+            best = again
+        return best
 
     def polished(self, sketch: Sketch) -> Draft | None:
         """The smoothest run found with no more than the allowed risk, or else the safest."""
@@ -190,16 +194,16 @@ class Attempt:
         for _ in range(_ROUNDS if unrolling.has_choices else 0):
             if best is None:
                 break
-            witness = self._witness(unrolling, best.parameters)
-            if all(
-                np.array_equal(a[:2], b[:2]) for a, b in zip(witness, best.witness, strict=True)
-            ):
+            if _same(witness := self._choice.witness(best.parameters), best.witness):
                 break
             again = self._draft(witness, sketch.fit.score)
             if again is None or not self._better(again, best):
                 break
             best = again
-        return best
+        if best is None or not self.clearances.whole or best.risk > self.allowed:
+            return best
+        parameters, stray = ending(self.clearances, best.witness, best.parameters)
+        return best._replace(parameters=parameters, stray=stray)
 
     def _better(self, draft: Draft, other: Draft) -> bool:
         if other.risk > self.allowed:
@@ -237,3 +241,11 @@ class Attempt:
                     yield sharing, smoothest(clearances, witness, cost, wished, comfort)
             if not clearances.request.certain:
                 yield sharing, sharing.share(self.allowed)
+
+
+def _better_of(*sketches: Sketch | None) -> Sketch | None:
+    return max(filter(None, sketches), key=lambda sketch: sketch.fit.score, default=None)
+
+
+def _same(ours: Witness, theirs: Witness) -> bool:
+    return all(np.array_equal(a[:2], b[:2]) for a, b in zip(ours, theirs, strict=True))

@@ -9,6 +9,7 @@ import numpy as np
 from controllers.guarantees.faces import Face, Faces
 from controllers.guarantees.request import Request
 from controllers.guarantees.tracking.witness import Witness
+from controllers.search.squares import Squares
 from relations.linear.error_system import start_parts
 from relations.tracking.nominal_run import NominalRun
 from relations.tracking.tracking_error import Band, TrackingError
@@ -23,6 +24,8 @@ CLEARANCE = 1e-6
 TASK, WISH = 0, -1
 """The promise that a row counts towards: the task, none, or else one of a single step."""
 
+_LATE_EFFORT = 0.1  # the weight of the inputs after a whole formula's deadline
+
 
 class ErrorModel(Protocol):
     """What the plants' errors are under the gain ``K``."""
@@ -34,9 +37,18 @@ class ErrorModel(Protocol):
 
 
 class Errors:
-    """The error of a plant under one pair of gains, about a run that obeys the dynamics exactly."""
+    """The error of a plant under one pair of gains, about a run that obeys the dynamics exactly.
+    ``weights`` are those that K was made from, if any."""
 
-    def __init__(self, request: Request, faces: Faces, filtered: FilteredPlant, K: Array) -> None:
+    def __init__(
+        self,
+        request: Request,
+        faces: Faces,
+        filtered: FilteredPlant,
+        K: Array,
+        weights: Array | None,
+    ) -> None:
+        self.weights = weights
         self.K, self._faces, plant = K, faces, request.plant
         (centre, radius, covariance), (n, m) = start_parts(plant.initial), plant.B.shape
         centre = centre - request.estimate
@@ -96,6 +108,7 @@ class Clearances:
         self.response, self.band = errors.around(nominal, whole)
         self._start = self.request.starts_along(faces)
         self.sigmas = generous_sigmas(self.request)
+        self._efforts: dict[int, Squares] = {}
 
     def rows(
         self,
@@ -161,6 +174,37 @@ class Clearances:
             parts.append(self.rows(sample, column, sign, bounds[column], WISH))
         return Rows.joined(parts)
 
+    def push(self, rows: Rows) -> Array:
+        """The bounded part of the error about its mean, which the rows' room has made way for."""
+        at = rows.sample, rows.column
+        return (self.band.high[at] - self.band.low[at]) / 2
+
+    def margin(self, rows: Rows) -> Array:
+        """The room that the rows keep for the error: generous, if it is random."""
+        return self.sigmas * rows.std + self.push(rows)
+
+    def effort(self, deadline: int) -> Squares:
+        """The mean square of the inputs' distance from idle, each over its scale."""
+        if deadline not in self._efforts:
+            response, limits, outputs = (
+                self.response,
+                self.request.limits,
+                len(self.faces.directions),
+            )
+            slots = response.prefix + response.period
+            used = np.flatnonzero((response.coarse | (response.steps < slots))[: response.own])
+            late = self.whole & (response.steps[used] >= deadline)
+            weight = (
+                np.sqrt(np.where(late, _LATE_EFFORT, 1) / used.size)[:, None] / self.scale[outputs:]
+            )
+            base = response.base[used, outputs:] - np.clip(0, limits.lower, limits.upper)
+            slope = response.slope[used, outputs:] * weight[..., None]
+            slope = slope.reshape(base.size, response.parameters)
+            ridge = np.diag(1e-5 * np.linalg.norm(slope, axis=0) + 1e-12)
+            offset = np.r_[(base * weight).ravel(), np.zeros(len(ridge))]
+            self._efforts[deadline] = Squares.of(np.vstack([slope, ridge]), offset)
+        return self._efforts[deadline]
+
     def affine(self, rows: Rows) -> tuple[Array, Array]:
         """The rows' room is ``first + second @ parameters``."""
         at = rows.sample, rows.column
@@ -200,7 +244,7 @@ class Clearances:
             side = "upper" if sign > 0 else "lower"
             what = f"the {side} limit {sign * bound + 0.0:g} of input {axis}"
         if self.request.certain:
-            size = max(-self.band.low[sample, column], self.band.high[sample, column])
+            size = max(0.0, -self.band.low[sample, column], self.band.high[sample, column])
             return f"{what} {when} (error up to {size:.3g})"
         return f"{what} {when} (standard deviation {self.band.std[sample, column]:.3g})"
 

@@ -82,9 +82,11 @@ class Gains:
             return found[0] / unit * (scales.inputs / price)[:, None]
         return quietly(lq_gain, self._moved, 1) * scales.inputs[:, None]
 
-    def planning_gain(self) -> Array:
-        """A moderate gain, under which the nominal model forgets its past at a fair rate."""
-        return self.regulator(np.ones_like(self.scales.columns), _PLANNING_DECAY)
+    def planning_gain(self, *, brisk: bool = True) -> Array:
+        """A moderate gain, under which the nominal model forgets its past at a fair rate. Unless it
+        is ``brisk``, a slow mode that the regions do not see is left to take its time."""
+        decay = _PLANNING_DECAY if brisk else _LEAST_DECAY
+        return self.regulator(np.ones_like(self.scales.columns), decay)
 
     def first_weights(self, sigmas: float) -> Array:
         """Weights under which so many standard deviations of the lasting error take a comfortable

@@ -50,7 +50,6 @@ class Response:
         self.prefix, self.period, plant = prefix, period, request.plant
         self._closed = plant.A - plant.B @ K
         self.settles = abs(np.linalg.eigvals(self._closed)).max() < 1 - 1e-9
-        self.unstable = abs(np.linalg.eigvals(plant.A)).max() > 1 + 1e-3
         self.v = self._splines()
         self.parameters = self.v.shape[2] - 1
 
@@ -168,20 +167,6 @@ class Response:
         if slots[-1] < self.prefix:
             return np.array(slots)
         return np.flatnonzero(np.isin(self.slots, slots))
-
-    def reach(self) -> tuple[Array, Array]:
-        """By sample, bounds on the directions under inputs in range; infinite after the prefix."""
-        plant, limits, rows = self.request.plant, self.request.limits, self.scales.rows
-        centre, radius = np.zeros((2, len(self.steps), len(rows)))
-        radius[self.prefix if limits.bounded else 0 :] = np.inf
-        x, spanned = self.request.estimate, np.zeros(len(rows))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for step in range(self.prefix if limits.bounded else 0):
-                centre[step], radius[step] = self.scales.rows @ x, spanned
-                spanned = spanned + abs(rows @ plant.B) @ limits.radius
-                x, rows = plant.next_state(x, limits.centre), rows @ plant.A
-            radius = radius + 1e-6 * (abs(centre) + radius + self.scales.columns[: len(rows)])
-            return np.fmax(centre - radius, -np.inf), np.fmin(centre + radius, np.inf)
 
     def run(self, parameters: Array) -> NominalRun:
         """The run with these parameters. It steps onto its orbit once it is there to within

@@ -1,8 +1,21 @@
-"""Design with no grid: lengthen the run until it fits, and tune the gains to what limits it."""
+"""Design with no grid, in stages. Each is reached only if those before did not do.
+
+1. *Length.* With gentle gains, lengthen the run until it fits: first one that comes to rest, and
+   then one that cycles. Whether a run would do with no error does not depend on the gains, so if
+   none does, the gains are left alone.
+2. *Gains.* Move the LQ weights towards whatever is to blame, and lengthen again, while that helps.
+3. *No feedback.* An input that must rest on its limit has no room for any.
+4. *Jumps.* All of this keeps the straight lines between the samples clear of obstacles. Try again
+   without that.
+
+Where the first gains have a poor disk margin, others that have a fair one are tried before them. A
+run that solves the problem is then improved: it should stay where the formula last wanted it.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,8 +35,8 @@ from relations.tracking.tracking_error import TrackingError
 from transys import CertificationError
 from transys.support.validation import Array
 
-from .attempt import FAIR_SCORE, GOOD_SCORE, Attempt, Layout, Sketch
-from .clearances import Clearances, Errors, Rows, generous_sigmas
+from .attempt import FAIR_SCORE, GOOD_SCORE, WORK, Attempt, Layout, Sketch
+from .clearances import Clearances, ErrorModel, Errors, Rows, generous_sigmas
 from .lqg import Gains
 from .robustness import RobustGains, robust_gains
 from .scales import Scales
@@ -31,21 +44,38 @@ from .scales import Scales
 MAX_STEPS = 5000
 _FIRST_STEPS, _LONGEST_DELAY, _GROWTH = 6, 40, 1.6
 _LONGEST_CYCLE = 1000
-_PROGRESS, _CHOICE_PROGRESS = 2e-3, 0.1  # in score, for which a longer run is worth trying
-_PATIENCE, _TOUR_PATIENCE = 2, 3  # lengths with no progress; more for several goals, or obstacles
+_PROGRESS, _QUICK_PROGRESS = 2e-3, 0.1  # in level, for which a longer run is worth trying
+_PATIENCE, _TOUR_PATIENCE = 2, 3  # tries with no progress; more for several goals, or obstacles
 _SHORTEST_TOUR = 50
-_GAIN_ROUNDS, _FIRST_FACTOR = 7, 16.0
+_TURNS, _GAIN_ROUNDS, _FIRST_FACTOR = 4, 12, 4.0  # of stage 2; of weights in each; and their step
+_DIVE = WORK / 20
+_NO_FIT = -12.0  # the level of a run that has no room for any error
 
 
 class Result(NamedTuple):
-    """What came of a sketch. ``badness`` is the plan's risk, or above 1 if there is no plan."""
+    """What came of a sketch. ``risk`` is the plan's, and infinite if there is none."""
 
     attempt: Attempt
     sketch: Sketch
     plan: TrackingPlan | None
-    badness: float
+    risk: float
     rows: Rows
     blame: Array
+    stray: float = 0.0
+
+    @property
+    def merit(self) -> float:
+        """On a scale of logarithms. Any plan is better than none."""
+        if self.plan is None:
+            return _level(self.sketch.fit.score) - 1
+        return -float(np.log(max(self.risk, 1e-300)))
+
+
+def _level(score: float) -> float:
+    """A score, in which to bear twice the error is always the same progress."""
+    if score >= 0:
+        return score
+    return max(float(np.log1p(score)), _NO_FIT) if score > -1 else _NO_FIT + 1 + score
 
 
 class RunSearch:
@@ -66,6 +96,9 @@ class RunSearch:
         self.scales = Scales(request, self.faces)
         self.gains = Gains(request, self.scales, K, L, finite=not self.formula.lasting)
         self._planning_gain = self.gains.planning_gain()
+        self._brisk, self._lines, self._may_jump = True, True, False
+        self._work = float(WORK)  # that is left for choices of faces that come to nothing
+        self._misses: dict[tuple[int, bool], tuple[Attempt, Sketch | None]] = {}
         self.best: Result | None = None
 
     def outcome(self) -> Outcome:
@@ -94,32 +127,52 @@ class RunSearch:
     @property
     def limited_by_noise(self) -> bool:
         """Whether a run was found that would do if there were no noise."""
-        return self.best is not None and self.best.sketch.fit.score > -1
+        return self.best is not None and self.best.sketch.fits
 
     @property
     def _solved(self) -> bool:
-        return self.best is not None and self.best.badness <= self.request.allowed_risk()
+        return self.best is not None and self.best.risk <= self.request.allowed_risk()
 
     def _robust_gains(self, weights: Array) -> RobustGains | None:
         """The gains to prefer to those of these weights, if any."""
         return robust_gains(self.gains, weights, self.clock)
 
     def _search(self) -> None:
-        """Gains with a fair disk margin come first if they look comfortable. If not, or if they
-        fail, the promise comes first, and they get a try on the run that keeps it."""
         first = self.gains.first_weights(generous_sigmas(self.request))
         robust = self._robust_gains(first)
+        self._with_any_gains(first, robust)
+        if not self._solved and self._may_jump:
+            clear, self.best, self._lines, self._misses = self.best, None, False, {}
+            self._work = WORK / 2
+            try:
+                self._with_any_gains(first, robust)
+            finally:
+                self.best = max(filter(None, (self.best, clear)), key=_merit, default=None)
+        if self._solved:
+            self._stay()
+
+    def _with_any_gains(self, first: Array, robust: RobustGains | None) -> None:
+        """Gains with a fair disk margin come first if they look comfortable. If not, or if they
+        fail, the promise comes first, and they get a try on the run that keeps it."""
         if robust is not None and robust.comfortable:
             with self._trying(robust.gains):
                 self._lengthen(self._errors(robust.weights), patient=False)
-            if self._solved:
+            if self._solved and self._weights is robust.weights:
                 return
-        weights = self._optimise(first)
-        if self._solved and not np.array_equal(weights, first):
-            robust = self._robust_gains(weights)
-        if self._solved and robust is not None:
-            with self._trying(robust.gains):
-                self._refit(robust.weights)
+        if not self._solved:
+            self._optimise(first)
+        if self._solved and (weights := self._weights) is not None:
+            if (robust := robust if weights is first else self._robust_gains(weights)) is not None:
+                with self._trying(robust.gains):
+                    self._refit(robust.weights)
+        elif self.limited_by_noise and self.gains.own_K is None:
+            self._refit(None)
+
+    @property
+    def _weights(self) -> Array | None:
+        """Those of the best result."""
+        assert self.best is not None and isinstance(self.best.attempt.errors, Errors)
+        return self.best.attempt.errors.weights
 
     @contextlib.contextmanager
     def _trying(self, gains: Gains) -> Iterator[None]:
@@ -130,34 +183,42 @@ class RunSearch:
         if not self._solved or self.best is before[1]:
             self.gains, self.best = before
 
-    def _optimise(self, weights: Array) -> Array:
-        """The first gains are gentle. If noise is then in the way, better gains come before a
-        longer run; and with those, other lengths and faces may suit. Returns the last weights."""
+    def _optimise(self, weights: Array) -> None:
+        """Stages 1 and 2."""
         tunable = self.gains.own_K is None
         self._lengthen(self._errors(weights), patient=not tunable)
-        if self._solved or self.best is None or not tunable:
-            return weights
-        before, layout = self.best.badness, self.best.attempt.layout
-        weights = self._tune(weights)
-        if self._solved:
-            return weights
-        fixed_length = len(list(self._lengths(cycling=False))) == 1
-        noise_decides = self.limited_by_noise and not fixed_length
-        if self.best.badness < 0.8 * before or (noise_decides and not layout.unrolling.has_choices):
-            self._lengthen(self._errors(weights), patient=True)
-            weights = self._tune(weights)
-        return weights
+        for turn in range(_TURNS if tunable and self.limited_by_noise else 0):
+            assert self.best is not None
+            before = self.best
+            self._tune()
+            if self._solved or (turn and self.best.merit < before.merit + _QUICK_PROGRESS):
+                break
+            before, layout = self.best, self.best.attempt.layout
+            self._climb(before.attempt.errors, layout.response.period > 1, patient=True)
+            if self._solved or self.best.merit < before.merit + _PROGRESS:
+                break
+        if not self._solved and self.limited_by_noise and tunable and self._may_cycle:
+            assert self.best is not None
+            if self.best.attempt.layout.response.period == 1:
+                self._climb(self.best.attempt.errors, True, patient=True)
 
-    def _errors(self, weights: Array) -> Errors:
+    def _errors(self, weights: Array | None) -> Errors:
+        """Under the regulator for these weights; with ``None``, under no feedback."""
         self.clock.stage("choosing gains")
-        K = self.gains.regulator(weights) if self.gains.own_K is None else self.gains.own_K
-        return Errors(self.request, self.faces, self.gains.filtered, K)
+        if (K := self.gains.own_K) is None:
+            none = np.zeros_like(self.request.plant.B.T)
+            K = none if weights is None else self.gains.regulator(weights)
+        return Errors(self.request, self.faces, self.gains.filtered, K, weights)
 
-    def _lengthen(self, errors: Errors, *, patient: bool) -> None:
+    @property
+    def _may_cycle(self) -> bool:
+        return not all(settles_in(term) for term in self.formula.lasting)
+
+    def _lengthen(self, errors: ErrorModel, *, patient: bool) -> None:
         """Try runs that come to rest, and then, if a term may need that, runs that cycle."""
-        self._climb(errors, cycling=False, patient=patient)
-        if not self._solved and not all(settles_in(term) for term in self.formula.lasting):
-            self._climb(errors, cycling=True, patient=patient)
+        self._climb(errors, False, patient=patient)
+        if not self._solved and self._may_cycle:
+            self._climb(errors, True, patient=patient)
 
     def _lengths(self, cycling: bool) -> Iterator[int]:
         """The times to allow for goals with no deadline, for settling, or for a cycle."""
@@ -174,17 +235,24 @@ class RunSearch:
             length = int(length * _GROWTH)
         yield _LONGEST_CYCLE if cycling else MAX_STEPS
 
-    def _layout(self, length: int, cycling: bool) -> Layout:
+    def _layout(
+        self, length: int, cycling: bool, K: Array | None = None, *, unhurried: bool = False
+    ) -> Layout:
+        """The run comes to rest under the planning gain. That hurries every mode, which may take a
+        large input. So it may instead do so under ``K``. If that is the loop's own gain, the loop
+        is the same wherever the stored run is cut short."""
         self.clock.stage(f"planning a {'cycle' if cycling else 'run'} of {length:,} steps")
         lead_in = length // 3 if cycling and not waits(self.formula.task) else length
         return Layout(
             self.request,
             self.faces,
             self.scales,
-            self._planning_gain,
+            self._planning_gain if K is None else K,
             deadline=max(lead_in, self.needed),
             settled=lead_in,
             period=length if cycling else 1,
+            lines=self._lines,
+            unhurried=unhurried,
         )
 
     def ever_longer(self) -> Iterator[tuple[Attempt, Sketch]]:
@@ -194,49 +262,78 @@ class RunSearch:
         cycling = (period := first.layout.response.period) > 1
         for length in self._lengths(cycling):
             if length > (period if cycling else first.layout.settled):
-                attempt = Attempt(self._layout(length, cycling), first.errors, self.clock)
-                if (sketch := attempt.sketch(near_miss=False)) is not None:
+                layout = self._layout(length, cycling, None if self._brisk else first.errors.K)
+                attempt = Attempt(layout, first.errors)
+                if (sketch := attempt.sketch()) is not None:
                     yield attempt, sketch
 
-    def _climb(self, errors: Errors, *, cycling: bool, patient: bool) -> None:
+    def _climb(self, errors: ErrorModel, cycling: bool, *, patient: bool) -> None:
         """Longer and longer runs, until one fits with comfort, or length no longer helps."""
-        score, gain, stalls = -np.inf, np.inf, 0
-        for length in self._lengths(cycling):
-            layout = self._layout(length, cycling)
-            attempt = Attempt(layout, errors, self.clock)
-            choices = layout.unrolling.has_choices
-            # How near a tour of several goals comes says little while it is far too short.
-            touring = choices and (cycling or waits(self.formula.task))
-            too_early = touring and length < _SHORTEST_TOUR
-            sketch = attempt.sketch(near_miss=not too_early)
-            found = -np.inf if sketch is None else sketch.progress
-            gain, previous = (found - score if found > score + 1e-9 else 0.0), gain
+        level, gain, stalls, lengths = -np.inf, np.inf, 0, list(self._lengths(cycling))
+        for length in lengths:
+            attempt, sketch = self._sketch(
+                errors, length, cycling, length == lengths[-1] or stalls > 0
+            )
+            choices = attempt.layout.unrolling.has_choices
+            errors = attempt.errors if sketch and sketch.fits else errors
+            found = -np.inf if sketch is None else _level(sketch.progress)
+            gain, previous = (found - level if found > level + 1e-6 else 0.0), gain
             if self._solved and gain < 10 * _PROGRESS:
                 return
-            if sketch is not None and (gain > 0 or found > -1 or self.best is None):
+            if sketch is not None and (gain > 0 or sketch.fits or self.best is None):
                 self._consider(attempt, sketch)
+            if not cycling and not (sketch and sketch.fits) and not attempt.can_rest():
+                return
             comfortable = found >= (FAIR_SCORE if choices else GOOD_SCORE)
             if self._solved and (comfortable or length == self.needed):
                 return
 
-            if score > -1 and (choices or not patient):
-                # Only noise is in the way. Choices make the score wander, and cost the most.
-                stalled, patience = gain < _CHOICE_PROGRESS, 1
+            stalled = gain == 0 or gain < min(_PROGRESS, previous)
+            if level > _NO_FIT:  # only the error is in the way
+                patience = _PATIENCE if patient else 1
+                stalled |= gain < _QUICK_PROGRESS and (choices or not patient)
             else:
-                stalled = not too_early and (gain == 0 or gain < min(_PROGRESS, previous))
-                patience = _TOUR_PATIENCE if touring or found == -1 else _PATIENCE
-            stalls, score = stalls + 1 if stalled else 0, max(score, found)
+                patience = _TOUR_PATIENCE if choices else _PATIENCE
+                # A short run says little of whether a long one will get round the obstacles.
+                stalled &= not (sketch and sketch.blocked and length < _SHORTEST_TOUR)
+            stalls, level = stalls + 1 if stalled else 0, max(level, found)
             if stalls >= patience:
                 return
 
-    def _consider(self, attempt: Attempt, sketch: Sketch) -> bool:
-        """Polish a sketch, and have the trusted code assess it. Returns whether it is the best."""
+    def _sketch(
+        self, errors: ErrorModel, length: int, cycling: bool, last_chance: bool
+    ) -> tuple[Attempt, Sketch | None]:
+        """At one length. If it takes too much to hurry a slow mode, let a firm gain hold the rest
+        while that mode takes its time."""
+        if (length, cycling) in self._misses:
+            return self._misses[length, cycling]
+        attempt = Attempt(self._layout(length, cycling, None if self._brisk else errors.K), errors)
+        fixed = len(list(self._lengths(cycling))) == 1
+        work = max(self._work / (1 if fixed else 3), _DIVE)
+        sketch = attempt.sketch(work, last_chance=last_chance)
+        if not (sketch and sketch.fits):
+            self._work -= attempt.spent
+        if fixed or sketch is None or sketch.fits or sketch.blocked:
+            self._may_jump |= attempt.layout.unrolling.passes
+        if self._brisk and attempt.is_held_back_by_its_end(sketch) and self._has_slow_mode:
+            firm = self._errors(np.ones_like(self.scales.columns))
+            other = Attempt(self._layout(length, cycling, firm.K), firm)
+            if (again := other.sketch(_DIVE, last_chance=last_chance)) and again.fits:
+                attempt, sketch, self._brisk = other, again, False
+        if sketch is None or not sketch.fits:
+            self._misses[length, cycling] = attempt, sketch
+        return attempt, sketch
+
+    @functools.cached_property
+    def _has_slow_mode(self) -> bool:
+        return not np.array_equal(self._planning_gain, self.gains.planning_gain(brisk=False))
+
+    def _consider(self, attempt: Attempt, sketch: Sketch) -> Result:
+        """Polish a sketch, have the trusted code assess it, and keep it if it is the best."""
         fit, clearances = sketch.fit, attempt.clearances
-        exposure = _error_sizes(clearances)[fit.rows.sample, fit.rows.column]
-        result = Result(
-            attempt, sketch, None, 2 - fit.score, fit.rows, fit.blame * (exposure + 1e-9)
-        )
-        if fit.score > -1 and (draft := attempt.polished(sketch)):
+        exposure = clearances.margin(fit.rows) / clearances.scale[fit.rows.column]
+        result = Result(attempt, sketch, None, np.inf, fit.rows, fit.blame * (exposure + 1e-9))
+        if sketch.fits and (draft := attempt.polished(sketch)):
             self.clock.stage("checking a run")
             run = attempt.layout.response.run(draft.parameters)
             relation = TrackingRelation(run, self.gains.filtered, clearances.K)
@@ -245,49 +342,77 @@ class RunSearch:
                 plan = TrackingPlan(self.request, relation, draft.witness, risks)
                 if (risk := max(plan.risk, plan.input_risk)) < 1:
                     sketch = sketch._replace(witness=draft.witness)
-                    result = Result(attempt, sketch, plan, risk, draft.rows, draft.blame)
-        solves = result.badness <= self.request.allowed_risk()
-        if better := self.best is None or solves or result.badness < self.best.badness:
+                    result = Result(
+                        attempt, sketch, plan, risk, draft.rows, draft.blame, draft.stray
+                    )
+        solves = result.risk <= self.request.allowed_risk()
+        if self.best is None or solves or result.merit > self.best.merit:
             self.best = result
-        return better
+        return result
 
-    def _refit(self, weights: Array) -> bool:
-        """Fit a run in the best one's corridors to other gains. Returns whether it is the best."""
+    def _refit(self, weights: Array | None) -> Result | None:
+        """Fit a run in the best one's corridors to other gains."""
         assert self.best is not None
         with contextlib.suppress(CertificationError):
-            attempt = Attempt(self.best.attempt.layout, self._errors(weights), self.clock)
-            sketch = attempt.fitted(self.best.sketch.witness)
-            return sketch is not None and self._consider(attempt, sketch)
-        return False
+            layout, errors = self.best.attempt.layout, self._errors(weights)
+            if layout.response.K is not self._planning_gain and weights is not None:
+                layout = layout.under(errors.K)
+            attempt = Attempt(layout, errors)
+            if (sketch := attempt.refitted(self.best.sketch)) is not None:
+                return self._consider(attempt, sketch)
+        return None
 
-    def _tune(self, weights: Array) -> Array:
+    def _tune(self) -> None:
         """Move the LQ weights towards the columns that are to blame.
 
         An LQ gain minimises a weighted sum of variances. So it is the best gain for a run when each
-        column's share of that sum is its share of the blame.
+        column's share of that sum is its share of the blame. Blame jumps from column to column, so
+        a weight's step is halved whenever it turns back.
         """
-        factor = _FIRST_FACTOR
+        if (weights := self._weights) is None:
+            return
+        steps, moves = np.full(weights.size, np.log(_FIRST_FACTOR)), np.zeros(weights.size)
+        result, stalls = self.best, 0
         for _ in range(_GAIN_ROUNDS):
+            if self._solved or result is None or stalls > _TOUR_PATIENCE:
+                break
             assert self.best is not None
-            best, clearances = self.best, self.best.attempt.clearances
-            blame = np.bincount(best.rows.column, best.blame, weights.size)
-            cost = weights * np.mean(
-                _error_sizes(clearances)[: clearances.response.prefix] ** 2, axis=0
+            before, clearances = self.best, result.attempt.clearances
+            blame = np.bincount(result.rows.column, result.blame, weights.size)
+            sizes = _error_sizes(clearances)[: clearances.response.prefix]
+            if blame.sum() < 1e-9 or not (cost := weights * np.mean(sizes**2, axis=0)).any():
+                break
+            wish = np.log((blame / blame.sum() + 1e-9) / (cost / cost.sum() + 1e-9))
+            steps *= np.where(wish * moves < 0, 0.5, np.where(wish * moves > 0, 1.3, 1))
+            if np.ptp(moves := np.clip(wish, -steps, steps)) < 0.1:
+                break
+            weights = weights * np.exp(moves)
+            result = self._refit(weights := np.clip(weights / weights.max(), 1e-12, None))
+            stalls = 0 if self.best.merit > before.merit + 5 * _PROGRESS else stalls + 1
+
+    def _stay(self) -> None:
+        """After a whole formula's deadline the run may leave where that last wanted it. Try
+        leaving slow modes alone, more time to come to rest, and a later deadline."""
+        assert self.best is not None
+        if not self.best.stray:
+            return
+        now, errors = self.best.attempt.layout.settled, self.best.attempt.errors
+        later = [length for length in self._lengths(False) if length > now][:_PATIENCE]
+        K = self.best.attempt.layout.response.K
+        tries = [(now, K, True), *((length, K, True) for length in later)]
+        if self._has_slow_mode:
+            tries.insert(0, (now, self.gains.planning_gain(brisk=False), False))
+        for length, K, unhurried in tries:
+            kept, attempt = (
+                self.best,
+                Attempt(self._layout(length, False, K, unhurried=unhurried), errors),
             )
-            if self._solved or blame.sum() < 1e-3 or not cost.any():
-                break
-            ratio = (blame / blame.sum() + 1e-9) / (cost / cost.sum() + 1e-9)
-            trial = weights * np.clip(ratio, 1 / factor, factor)
-            trial = np.clip(trial / trial.max(), 1e-10, None)
-            if not self._refit(trial):
-                factor = np.sqrt(min(factor, max(ratio.max(), 1 / ratio.min())))
-                if factor < 1.3:
-                    break
-                continue
-            weights = trial
-            if self.best.badness > (1 - _PROGRESS) * best.badness:
-                break
-        return weights
+            if (sketch := attempt.sketch(_DIVE)) is not None and sketch.fits:
+                self._consider(attempt, sketch)
+            if not self.best.stray:
+                return
+            if length > now or self.best.stray > 0.9 * kept.stray:
+                self.best = kept
 
     def _limit(self) -> str:
         """The row that is most to blame, in words."""
@@ -332,7 +457,11 @@ class RunSearch:
         return ""
 
 
+def _merit(result: Result) -> float:
+    return result.merit
+
+
 def _error_sizes(clearances: Clearances) -> Array:
     """By sample and column, the generous margin for the error, as a share of the column's scale."""
     band = clearances.band
-    return (clearances.sigmas * band.std + np.maximum(-band.low, band.high)) / clearances.scale
+    return (clearances.sigmas * band.std + (band.high - band.low) / 2) / clearances.scale

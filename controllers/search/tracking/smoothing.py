@@ -1,16 +1,14 @@
 """With the faces fixed, make a run smooth, and share the allowed risk out among them.
 
-Both are least-squares problems under linear inequalities, which Lawson and Hanson reduce to
-non-negative least squares.
+Both are least-squares problems under linear inequalities.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from controllers.guarantees.tracking.witness import Witness
+from controllers.search.squares import Squares, triangle
 from transys.support.validation import Array
 
 from .clearances import WISH, Clearances, Rows
@@ -22,76 +20,10 @@ _STRAYING_WEIGHT = 0.3  # on outputs other than those at rest, after a whole for
 _CENTRE_WEIGHT = 1.0  # on resting off the middle of a region
 _DETOUR_WEIGHT = 0.3  # on inputs other than those at rest, all together
 _IDLE_WEIGHT = 1e-4  # on inputs at rest other than the least
+_STRAY_COST, _STRETCH = 100.0, 1.2  # on leaving a region after the task; see ``ending``
 _NORM = 8  # the greatest of several promises' risks is smoothed to this norm of them
 _QUIET = 1e-3  # a margin below this share of its scale is kept whole, and not traded
 _NEWTON_STEPS = 12
-_MANY_ROWS, _ROWS_IN_A_ROUND = 3000, 150
-
-
-class Squares(NamedTuple):
-    """The cost ``||matrix @ parameters + offset||^2 + rest``; the matrix is upper triangular."""
-
-    matrix: Array
-    offset: Array
-    rest: float = 0.0
-
-    @classmethod
-    def of(cls, matrix: Array, offset: Array) -> Squares:
-        """The same cost, from a tall matrix."""
-        factor, size = _triangle(np.c_[matrix, offset]), matrix.shape[1]
-        return cls(factor[:size, :-1], factor[:size, -1], float(np.sum(factor[size:, -1] ** 2)))
-
-    def at(self, parameters: Array) -> float:
-        return float(np.sum((self.matrix @ parameters + self.offset) ** 2)) + self.rest
-
-    def least(self, room: Array, slope: Array) -> Array | None:
-        """The parameters of least cost with ``room + slope @ parameters >= 0``, if any.
-
-        Where the rows are many, each round adds those that the last one broke most.
-        """
-        if room.size <= _MANY_ROWS:
-            return self._least(room, slope)
-        chosen = np.zeros(room.size, bool)
-        while (found := self._least(room[chosen], slope[chosen])) is not None:
-            left = room + slope @ found
-            if not (broken := np.flatnonzero((left < -1e-6) & ~chosen)).size:
-                break
-            worst = (
-                part[left[part].argmin()]
-                for part in np.array_split(broken, min(broken.size, _ROWS_IN_A_ROUND))
-            )
-            chosen[list(worst)] = True
-        return found
-
-    def _least(self, room: Array, slope: Array) -> Array | None:
-        from scipy.linalg import solve_triangular
-        from scipy.optimize import nnls
-
-        if not self.offset.size:
-            return self.offset if (room >= 0).all() else None
-        # With x = matrix @ parameters + offset, this is the shortest x with normals' x >= needs.
-        normals = solve_triangular(self.matrix, slope.T, trans="T")
-        lengths = np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
-        needs = (self.offset @ normals - room) / lengths
-        x = np.zeros(self.offset.size)
-        if (size := needs.max(initial=0)) > 0:
-            system = np.vstack([normals / lengths, np.maximum(needs / size, -1e6)])
-            target = np.append(x, 1)
-            try:
-                weights, miss = nnls(system, target, maxiter=20 * len(system))
-            except (RuntimeError, ValueError):
-                return None
-            if miss < 1e-6:
-                return None
-            residual = system @ weights - target
-            x = -residual[:-1] / residual[-1] * size
-        parameters = solve_triangular(self.matrix, x - self.offset)
-        return parameters if (room + slope @ parameters >= -1e-6).all() else None
-
-
-def _triangle(matrix: Array) -> Array:
-    """The R of a QR factorisation."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def roughness(
@@ -155,6 +87,44 @@ def smoothest(
     if closed is not None and cost.at(closed) <= _PRICE_OF_CLOSING * cost.at(smooth):
         return closed
     return smooth
+
+
+def ending(clearances: Clearances, witness: Witness, parameters: Array) -> tuple[Array, float]:
+    """The same run up to a whole formula's deadline. If it then left where that last wanted it, it
+    now brakes: it strays as little as the inputs' limits allow. Also returns how far, in scales, at
+    worst plus in the end."""
+    response, staying = clearances.response, clearances.of_staying(witness)
+    limits = clearances.of_inputs(witness.deadline)
+    limits = limits.where(limits.promise == WISH)
+
+    rows = Rows.joined([staying, limits])
+
+    def stray(parameters: Array) -> float:
+        room = clearances.room(rows, response.values(parameters)) + clearances.push(rows)
+        beyond = np.maximum(-room / clearances.scale[rows.column] - 1e-3, 0)
+        return beyond.max(initial=0) + beyond[rows.sample == response.own - 1].max(initial=0)
+
+    free = ~response.slope[response.steps < witness.deadline].any(axis=(0, 1))
+    if not stray(parameters) or not free.any():
+        return parameters, stray(parameters)
+
+    # Each stretch of steps may stray by its own amount. They are longer and longer.
+    rows = rows.where(response.moves[rows.sample, rows.column])
+    is_face, scale = rows.column < len(clearances.faces.directions), clearances.scale[rows.column]
+    age = np.log(response.steps[rows.sample[is_face]] - witness.deadline) / np.log(_STRETCH)
+    ages, stretch = np.unique(age.round(), return_inverse=True)
+    strays = np.zeros((scale.size, ages.size))
+    strays[is_face, stretch] = 1
+    room = (clearances.room(rows, response.values(parameters)) + clearances.push(rows)) / scale
+    room -= np.minimum(clearances.margin(rows) / scale + 0.02, np.where(is_face, 0.9, 0.2))
+    cost = roughness(clearances, witness)
+    cost = Squares.of(cost.matrix[:, free], cost.matrix @ parameters + cost.offset)
+    cost = cost.beside(np.full(ages.size, _STRAY_COST), np.zeros(ages.size))
+    slope = clearances.affine(rows)[1][:, free] / scale[:, None]
+    if (change := cost.least(room, np.c_[slope, strays])) is not None:
+        parameters = parameters.copy()
+        parameters[free] += change[: np.count_nonzero(free)]
+    return parameters, stray(parameters)
 
 
 class RiskSharing:
@@ -262,7 +232,7 @@ class RiskSharing:
             np.sqrt((_NORM - 1) * shares[live] / 2)[:, None] * centred,
             np.sqrt(price) * self.cost.matrix,
         ]
-        matrix = _triangle(np.vstack(factors))
+        matrix = triangle(np.vstack(factors))
         rough = self.cost.matrix.T @ (self.cost.matrix @ parameters + self.cost.offset)
         gradient = 2 * price * rough - pull @ self.slope
         return Squares(

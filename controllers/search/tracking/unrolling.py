@@ -1,7 +1,8 @@
 """Unroll a formula over a prefix and a loop, into a graph of ANDs and ORs over faces.
 
 To keep the choices few, they are made only at some marked steps: a goal is met at a mark or at its
-deadline, and a run passes an obstacle on the same side from one mark to the next.
+deadline, and a run passes an obstacle on the same side from one mark to the next. If that
+side holds at both marks, the straight lines between the samples keep clear of the obstacle too.
 """
 
 from __future__ import annotations
@@ -46,8 +47,9 @@ class Unrolling:
     """``root`` stands for the formula, over ``prefix`` slots and a loop of ``period`` more.
 
     The task is met by ``deadline``, and F G terms hold from ``settled``. ``nodes`` lists the graph
-    with each node after its parts. If ``relaxed``, regions to stay out of are left out,
-    unless they are half-spaces.
+    with each node after its parts. With ``lines``, the straight line between two steps meets
+    what both must meet. ``sides`` holds the choices of how to meet a Boolean formula, and
+    ``put_off`` those that are left of an until whose goal is not met yet.
     """
 
     def __init__(
@@ -60,20 +62,24 @@ class Unrolling:
         deadline: int,
         settled: int,
         marks: Sequence[int],
-        relaxed: bool = False,
+        lines: bool = False,
     ) -> None:
         self.faces, self.prefix, self.period = faces, prefix, period
         self._deadline, self._settled, self._end = deadline, settled, prefix + period
-        self._marks = sorted({*marks, 0, prefix})
+        self.marks = sorted({*marks, 0, prefix})
         self._at = functools.cache(self._unrolled)
         self._over = functools.cache(self._held)
         self._untils: dict[tuple[Formula, Formula, int, int, bool], Node] = {}
-        self._count, self._relaxed = 0, relaxed
+        self._count, self._lines = 0, lines
+        self.sides: set[Node] = set()
+        self.put_off: set[Node] = set()
+        self.passes = False  # whether ``lines`` demands anything
+        self._one_way = functools.cache(self._in_one_way)
         terms = [self._at(term, 0, True) for term in formula.lasting]
         self.root = self._gate(False, [self._at(formula.task, 0, False), *terms])
         self.nodes = _parts_first(self.root, lambda gate: gate.parts)
 
-    @property
+    @functools.cached_property
     def has_choices(self) -> bool:
         """Whether any OR is left."""
         return any(isinstance(node, Gate) and node.choice for node in self.nodes)
@@ -91,6 +97,11 @@ class Unrolling:
             return [min(reversed(gate.parts), key=costs.__getitem__)] if gate.choice else gate.parts
 
         return [node for node in _parts_first(self.root, chosen) if isinstance(node, Demand)]
+
+    def unavoidable(self) -> list[Demand]:
+        """The demands that no choice avoids."""
+        nodes = _parts_first(self.root, lambda gate: () if gate.choice else gate.parts)
+        return [node for node in nodes if isinstance(node, Demand)]
 
     def witness(self, demands: Iterable[Demand]) -> Witness:
         """The corridors that make these demands."""
@@ -119,7 +130,7 @@ class Unrolling:
 
     def _is_mark(self, step: int) -> bool:
         slot = self._slot(step)
-        return self._marks[bisect.bisect_right(self._marks, slot) - 1] == slot
+        return self.marks[bisect.bisect_right(self.marks, slot) - 1] == slot
 
     def _last(self, step: int, lasting: bool) -> int:
         """The last step worth looking at from ``step``: after it the slots only repeat."""
@@ -157,15 +168,35 @@ class Unrolling:
     def _until(self, hold: Formula, goal: Formula, first: int, last: int, lasting: bool) -> Node:
         steps = [t for t in range(first, last + 1) if t in (first, last) or self._is_mark(t)]
         rest: Node = NO
+        # What is passed on one side is passed so up to the goal, unless it is that goal.
+        parts = hold.operands if hold.operator == "&" else (hold,)
+        ends = {part: self._lines and self._is_passed(part, goal) for part in parts}
         for step, following in reversed(list(itertools.pairwise([*steps, last + 1]))):
             if (key := (hold, goal, step, last, lasting)) not in self._untils:
                 if rest is not NO:
-                    held = self._throughout(hold, step, following - 1, lasting)
-                    rest = self._gate(False, [held, rest])
+                    held = [
+                        self._throughout(part, step, following - 1 + more, lasting)
+                        for part, more in ends.items()
+                    ]
+                    if isinstance(rest, Gate) and rest.choice:
+                        self.put_off.add(rest)
+                    rest = self._gate(False, [*held, rest])
                 now = self._at(goal, self._slot(step), lasting)
                 self._untils[key] = self._gate(True, [now, rest])
             rest = self._untils[key]
         return rest
+
+    def _is_passed(self, part: Formula, goal: Formula) -> bool:
+        opposed = {literal.negated() for literal in goal.literals()} & set(part.literals())
+        return part.boolean and self._has_sides(part) and not opposed
+
+    def _has_sides(self, formula: Formula) -> bool:
+        """Whether there are several ways to meet a Boolean formula."""
+        if formula.operator == "in":
+            return len(self.faces.parts[formula.name]) > 1
+        if formula.operator == "out":
+            return any(len(own) > 1 for own in self.faces.parts[formula.name])
+        return formula.operator == "|" or any(map(self._has_sides, formula.operands))
 
     def _throughout(self, formula: Formula, first: int, last: int, lasting: bool) -> Node:
         """The formula at each of the steps ``first..last``."""
@@ -175,31 +206,49 @@ class Unrolling:
             return NO
         steps = range(first, min(last, self._last(first, lasting)) + 1)
         slots = tuple(sorted({self._slot(step) for step in steps}))
+        if formula.operator == "&":
+            parts = [self._throughout(part, first, last, lasting) for part in formula.operands]
+            return self._gate(False, parts)
         if formula.boolean:
             return self._over(formula, slots, lasting)
         return self._gate(False, [self._at(formula, slot, lasting) for slot in slots])
 
     def _held(self, formula: Formula, slots: tuple[int, ...], lasting: bool) -> Node:
         """A Boolean formula at each of the slots."""
-        if formula.operator in ("&", "true"):
-            return self._gate(
-                False, [self._over(part, slots, lasting) for part in formula.operands]
-            )
-        blocks, pieces = list(self._blocks(slots)), self.faces.parts.get(formula.name, [])
-        if len(blocks) > 1 and (formula.operator != "in" or len(pieces) > 1):
-            return self._gate(False, [self._over(formula, block, lasting) for block in blocks])
+        blocks = self._blocks(slots) if self._has_sides(formula) else [slots]
+        self.passes |= self._lines and len(slots) > 1 and self._has_sides(formula)
+        return self._gate(False, [self._one_way(formula, block, lasting) for block in blocks])
+
+    def _in_one_way(self, formula: Formula, slots: tuple[int, ...], lasting: bool) -> Node:
+        """The same, by the same faces at each."""
+        pieces = self.faces.parts.get(formula.name, [])
         if formula.operator == "in":
             within = ([Demand(face, slots, lasting) for face in own] for own in pieces)
-            return self._gate(True, [self._gate(False, faces) for faces in within])
+            return self._side([self._gate(False, faces) for faces in within])
         if formula.operator == "out":
-            pieces = [own for own in pieces if len(own) <= 1 or not self._relaxed]
             beyond = ([Demand(face.opposite(), slots, lasting) for face in own] for own in pieces)
-            return self._gate(False, [self._gate(True, faces) for faces in beyond])
-        return self._gate(True, [self._over(part, slots, lasting) for part in formula.operands])
+            return self._gate(False, [self._side(faces) for faces in beyond])
+        parts = [self._one_way(part, slots, lasting) for part in formula.operands]
+        if formula.operator in ("&", "true"):
+            return self._gate(False, parts)
+        return self._side(parts)
+
+    def _side(self, options: Sequence[Node]) -> Node:
+        gate = self._gate(True, options)
+        if isinstance(gate, Gate) and gate.choice:
+            self.sides.add(gate)
+        return gate
 
     def _blocks(self, slots: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
-        for _, block in itertools.groupby(slots, lambda s: bisect.bisect_right(self._marks, s)):
-            yield tuple(block)
+        """The slots from each mark to the next; with ``lines``, that next one too."""
+        every, last = set(slots), None
+        for _, group in itertools.groupby(slots, lambda s: bisect.bisect_right(self.marks, s)):
+            block = tuple(group)
+            if self._lines and (following := self._slot(block[-1] + 1)) in every:
+                block = tuple(sorted({*block, following}))
+            if block != (last,):
+                yield block
+            last = block[-1]
 
 
 def _parts_first(root: Node, parts_of: Callable[[Gate], Sequence[Node]]) -> list[Node]:

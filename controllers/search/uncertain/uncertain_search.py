@@ -133,7 +133,7 @@ class UncertainSearch:
             return None
         self._settings = trial.settings
         attempt = self._attempt(layout, trial.loops, trial.most_to_blame()[:_WATCHED])
-        sketch = attempt.sketch(near_miss=False)
+        sketch = attempt.sketch()
         return None if sketch is None or sketch.fit.score <= -1 else attempt.polished(sketch)
 
     def _tuning(
@@ -146,7 +146,7 @@ class UncertainSearch:
 
     def _attempt(self, layout: Layout, loops: Loops, watched: list[int]) -> Attempt:
         deadline = None if layout.formula.lasting else layout.deadline
-        return Attempt(layout, SampledErrors(loops, deadline, watched), self.clock)
+        return Attempt(layout, SampledErrors(loops, deadline, watched))
 
     def _in_corridors(self, layout: Layout, draft: Draft, integral: bool) -> Trial:
         """Steps 2 to 4, from the faces and the run of ``draft``. They are repeated while plants are

@@ -122,9 +122,7 @@ def test_each_visit_of_a_patrol_is_made_as_promised():
 
 
 def test_skewed_noise_keeps_a_distribution_free_promise():
-    result = room(
-        "F[0:12] G[0:3] warm", ROOM.replace(F=0.02), confidence=0.9, distribution_free=True
-    )
+    result = room("G[12:15] warm", ROOM.replace(F=0.02), confidence=0.9, distribution_free=True)
     rng = np.random.default_rng(0)
     z, _ = clipped_runs(
         result, 5000, 16, rng, lambda s: np.where(rng.random(s) < 0.005, 199**0.5, -(199**-0.5))
