@@ -151,7 +151,8 @@ class Reading:
     ) -> None:
         self._contents, self._model, self._options, self._chosen = contents, model, options, chosen
         self.doubts: list[str] = []
-        _refuse_delays(model.fields)
+        if "delay" not in more:
+            _refuse_delays(model.fields)
         found = {role: value for role, value in model.found.items() if role != "Ts"}
         for role in set(found) & set("BCHF"):  # the file has no flat vectors, only rows and columns
             if 1 in np.shape(found[role]):
@@ -337,4 +338,6 @@ def _refuse_delays(fields: dict[str, Any]) -> None:
         if name.lower().endswith("delay"):
             parts = value.values() if isinstance(value, dict) else [value]
             if any(real_array(name, part).any() for part in parts):
-                raise ValueError(f"the model has a nonzero {name}; absorb it into the states first")
+                raise ValueError(
+                    f"the model has a nonzero {name}, which is not read; pass it as delay"
+                )

@@ -1,6 +1,7 @@
 """Transfer functions and delays, against closed forms and fine simulations."""
 
 import control
+import dead_time
 import numpy as np
 import pytest
 from scipy import signal
@@ -241,3 +242,23 @@ def test_a_delay_that_the_survey_misses_is_refused():
         Uncertain(lag, gain=(1, 2), dead=(-0.1, 1))
     with pytest.raises(ValueError, match="jump"):
         Uncertain(lambda d: from_transfer_function(([1, 2], [1, 1]), 1, delay=d), d=(0.5, 1.5))
+
+
+def test_the_column_keeps_its_promise_in_continuous_time():
+    result = dead_time.column()
+    met, u = dead_time.column_runs(result.controller, 200)
+    assert result.guarantee.probability >= 0.999 and met.all()
+    assert abs(np.diff(u, axis=0, prepend=0)).max() <= 0.05
+
+
+def test_a_delay_across_whole_steps_is_proved_from_boxes_that_end_on_them():
+    def heater(dead):
+        return from_transfer_function(([2], [4, 1]), 1, delay=dead, E=0.002)
+
+    plant = Uncertain(heater, dead=(0.3, 2.15))
+    result = design(plant, "G[25:30] abs(z0 - 1) <= 0.03", inputs=Box(-2, 2), confidence=0.999)
+    assert all(np.isclose(result.relation.partition.upper, k, 0, 1e-12).any() for k in (1, 2))
+    for dead in 0.3, 1, 1.45, 2.15:
+        numbers = np.reshape([2, 4, dead], (3, 1, 1))
+        z, _ = dead_time.continuous_runs(result.controller, *numbers, (0, 0.002), 31, 20)
+        assert abs(z[25:] - 1).max() <= 0.03
