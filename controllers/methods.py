@@ -165,6 +165,8 @@ def design(
         family=family,
     )
     _warn_of_the_formula(request)
+    if isinstance(states, Grid):
+        _require_axes_for_the_past(request.plant, states)
     own, request = request.plant, rated(request, rate)
     for model in own, request.plant:
         K, L = model._with_past("K", K), model._with_past("L", L)
@@ -196,6 +198,14 @@ def _found(
     if outcome.plan is None or outcome.risk > request.allowed_risk():
         raise refusal(request, outcome, seconds)
     return Design(outcome.plan, outcome.relation)
+
+
+def _require_axes_for_the_past(plant: LTISystem, states: Grid) -> None:
+    if (stored := plant._terms.stored) and states.dimension == plant.state_dimension - stored:
+        raise ValueError(
+            f"a grid needs an axis for each past input that the delay stores, here {stored}; leave "
+            "out states to track one run, which needs none"
+        )
 
 
 def _centre(plant: Uncertain) -> LTISystem:

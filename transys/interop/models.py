@@ -73,7 +73,7 @@ def sampled_flow(A: Array, period: float) -> tuple[Array, Array]:
     unit = _balancing_units(A, period)
     ratio = unit / unit[:, None]
     proposed = np.array(exact_flow(A * ratio, period))
-    if len(A) <= _MOST_PROVED and abs(A).max() > _LARGE_NORM / period:
+    if len(A) <= _MOST_PROVED and float(abs(A).max()) * float(period) > _LARGE_NORM:
         proved = np.array(proved_flow(A * ratio, period))
         proposed = np.where(abs(proposed - proved) <= _CLOSE * abs(proved), proposed, proved)
     return proposed[0] / ratio, proposed[1] / ratio

@@ -59,6 +59,7 @@ class ObservedPlant(LTISystem, Observer):
     def __init__(self, plant: LTISystem, L: ArrayLike, estimate: ArrayLike) -> None:
         self.plant = instance("plant", plant, LTISystem)
         n = plant.state_dimension
+        L, estimate = plant._with_past("L", L), plant._with_past("estimate", estimate)
         self.L = matrix("L", L, n, len(plant.C))
         self.estimate, self.sensors = vector("estimate", estimate, n), len(plant.C)
         correction, zero = self.L @ plant.C, np.zeros((n, n))

@@ -11,6 +11,7 @@ from controllers import design, load, simulate
 from transys import (
     Box,
     Gaussian,
+    Grid,
     Uncertain,
     from_continuous,
     from_mat,
@@ -176,6 +177,8 @@ def test_no_argument_mentions_the_stored_inputs(more, tmp_path):
     assert room(2.5).replace(H=2, initial=1).H.tolist() == [[2, 0, 0, 0]]
     with pytest.raises(ValueError, match="model's 1 state, but is for 2"):
         room(2.5).replace(initial=[1, 2])
+    with pytest.raises(ValueError, match="an axis for each past input"):
+        design(room(1), "F z0 >= 1", states=Grid(0, 2, 0.1), inputs=Box(-2, 2), initial=0)
 
 
 def lag(gain, dead):
@@ -194,7 +197,14 @@ def in_states(gain, dead):
 
 @pytest.mark.parametrize(
     ("maker", "dead"),
-    [(lag, (0, 1)), (lag, (0.3, 0.8)), (lag, (1, 1)), (two_lags, (0.5, 1.5)), (in_states, (0, 1))],
+    [
+        (lag, (0, 1)),
+        (lag, (0.3, 0.8)),
+        (lag, (0.5, 1)),
+        (lag, (1, 1)),
+        (two_lags, (0.5, 1.5)),
+        (in_states, (0, 1)),
+    ],
 )
 def test_an_uncertain_delay_has_one_set_of_states(maker, dead):
     uncertain, rng = Uncertain(maker, gain=(-1, 1), dead=dead), np.random.default_rng(0)
