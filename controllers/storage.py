@@ -6,15 +6,12 @@ from typing import Any
 
 from transys import CertificationError, Uncertain, Unrealizable
 from transys.continuous import ContinuousSystem
-from transys.nonlinear import NonlinearSystem
 from transys.support.validation import instance
 
 from .files import archive
 from .files.archive import Location
 from .files.portable import READERS, Portable
 from .guarantees.design import Design
-from .guarantees.tracking.nonlinear_request import NonlinearRequest
-from .guarantees.tube.sensed_request import SensedRequest
 from .synthesis.state_feedback import read_state_feedback
 
 # What a record that does not fit its kind can raise while it is read.
@@ -54,12 +51,8 @@ def load(path: Location, *, system: ContinuousSystem | Uncertain | None = None) 
         raise archive.altered(path, error) from error
     if system is None:
         return loaded
-    if isinstance(loaded, Design) and isinstance(loaded.request, SensedRequest):
-        if not (isinstance(system, NonlinearSystem) and loaded.request.is_of(system)):
-            raise ValueError(f"system does not have the dynamics that the design in {path} is for")
-        return loaded
-    if isinstance(loaded, Design) and isinstance(loaded.request, NonlinearRequest):
-        if not loaded.request.is_of(system, loaded.relation._visited()):
+    if isinstance(loaded, Design) and (fits := loaded.plan.is_of(system)) is not None:
+        if not fits:
             raise ValueError(f"system does not have the dynamics that the design in {path} is for")
         return loaded
     if names != {"controller"} or sections["controller"]["system"] is not None:

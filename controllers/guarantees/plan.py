@@ -116,6 +116,11 @@ class Plan(ABC, Generic[Asked]):
         """Those of the controller's steady linear loop, if it has one."""
         return None
 
+    def is_of(self, system: Any) -> bool | None:
+        """Whether a caller's ``system`` has the dynamics that were traced; ``None`` if none
+        were."""
+        return None
+
     def plants(self) -> Sequence[Any]:
         """The plants that ``validate`` and ``simulate`` deal over their runs by default. With
         none, they run on the controller's model."""

@@ -267,6 +267,12 @@ class TrackingPlan(Plan[Request]):
         M, L = filtered.gains(filtered.steady_from)
         return stability_margins(plant, filtered.plant, controller.relation.interface.K, M, L)
 
+    def is_of(self, system: Any) -> bool | None:
+        request, relation = self.request, self.relation
+        if isinstance(request, NonlinearRequest) and isinstance(relation, NonlinearRelation):
+            return request.is_of(system, relation._visited())
+        return None
+
     def plants(self) -> list[LTISystem]:
         return (self.request.rate or self.relation)._plants
 

@@ -31,6 +31,7 @@ from controllers.logic.terms import Window, conjuncts, terms_of
 from controllers.synthesis.state_feedback import StateFeedback
 from relations import DeviationBound, TubeRelation, Verdict
 from transys import Grid
+from transys.nonlinear import NonlinearSystem
 from transys.support.validation import Array, Mask, instance
 from transys.support.values import counted, listing
 
@@ -179,6 +180,9 @@ class TubePlan(Plan[SensedRequest]):
                 f"the model takes {steps}, and the noisy plant's step is within {gap} of it"
             )
         return {"Margins": lines}
+
+    def is_of(self, system: Any) -> bool:
+        return isinstance(system, NonlinearSystem) and self.request.is_of(system)
 
     def sections(self, weighted: bool) -> Sections:
         return {"design": self.request.record()}
