@@ -6,22 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from relations import HierarchicalRelation, QuadraticRelation, SimulationRelation, TubeRelation
+from relations import QuadraticRelation, SimulationRelation
 from transys import CertificationError
 from transys.support.validation import instance, vector
 from transys.support.values import listing
 
 from .feedback.any_relation import RelationFeedback
 from .feedback.grid import output_feedback
-from .feedback.hierarchy import HierarchicalFeedback
+from .feedback.model_follower import FOLLOWERS
 from .feedback.nominal_model import Nominal
 from .feedback.refined_loop import RefinedLoop
-from .feedback.tube import TubeFeedback
 from .synthesis.state_feedback import StateFeedback
-
-# Through these relations a controller is data, and so can be simulated, saved and exported. A
-# subclass of one may hold other code, so it is run as any other relation is.
-_CONTROLLERS = {HierarchicalRelation: HierarchicalFeedback, TubeRelation: TubeFeedback}
 
 
 def refine(nominal: Nominal, relation: SimulationRelation, start: Any = None) -> Any:
@@ -57,8 +52,8 @@ def refine(nominal: Nominal, relation: SimulationRelation, start: Any = None) ->
     loop = RefinedLoop(nominal, relation, start)
     if not (verdict := loop.check_relation()):
         raise CertificationError(f"{type(relation).__name__} {verdict}")
-    if type(relation) in _CONTROLLERS:
-        return _fit_to_run(_CONTROLLERS[type(relation)](loop))
+    if type(relation) in FOLLOWERS:
+        return _fit_to_run(FOLLOWERS[type(relation)](loop))
     return RelationFeedback(loop)
 
 

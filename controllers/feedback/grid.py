@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
-import numpy as np
-
-from controllers.files.c_source import CSource, constants, filled, limits_code, plant_code
+from controllers.files.c_source import CSource, filled
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
-from controllers.synthesis.policy_source import MEMORY_FIELD
 from controllers.synthesis.state_feedback import StateFeedback, read_state_feedback
 from relations import (
     FeedbackComposition,
@@ -24,23 +19,17 @@ from relations.linear.round_off import (
     noise_sizes,
     until_saturation,
 )
-from transys import Box, CertificationError, GridAbstraction, HybridState, LTISystem
-from transys.geometry.grid import MAX_TURNS
-from transys.support.validation import Array, instance, vector
+from transys import Box, CertificationError, GridAbstraction, LTISystem
+from transys.support.validation import Array, instance
 
-from .base import SensorFeedback, checked_limits, saturated
+from .base import checked_limits
+from .model_follower import ControllerState, ModelFollower, linear_plant_code, nominal_sizes
+from .nominal_model import differing_matrices
 
 _KNOWN_INTERFACES = FeedforwardInterface, SensorBasedInterface
 
 
-class ControllerState(NamedTuple):
-    """The nominal model's state (x_bar, q), and the estimate x_hat."""
-
-    nominal: HybridState
-    estimate: Array
-
-
-class OutputFeedback(SensorFeedback):
+class OutputFeedback(ModelFollower):
     """The nominal closed loop, the observer and the interface, as one controller.
 
     ``closed_loop`` is the paper's M_C: the feedback composition of the controlled hybrid model
@@ -59,16 +48,8 @@ class OutputFeedback(SensorFeedback):
         self.closed_loop = FeedbackComposition(self.model, relation.concrete, relation.interface)
         self.start = self.state = ControllerState(self.model.initial[0], relation.estimate)
 
-    def nominal_at(self, state: ControllerState) -> Array:
-        return state.nominal.x
-
-    def advance(self, state: ControllerState, y: Array) -> tuple[Any, ControllerState]:
-        planned, memory = self.nominal.move(*state.nominal)
-        u = saturated(self.relation.interface(planned, state.nominal, state.estimate), self.limits)
-        nominal = HybridState(self.model.system.step(state.nominal.x, planned), memory)
-        observer = self.relation.observer
-        estimate = nominal.x if observer is None else observer.next_estimate(state.estimate, u, y)
-        return u, ControllerState(nominal, estimate)
+    def next_nominal(self, x: Array, planned: Array) -> Array:
+        return self.model.system.step(x, planned)
 
     def verify(self) -> Verdict:
         """Check the nominal strategy, its start, the certificate and the round-off."""
@@ -83,7 +64,6 @@ class OutputFeedback(SensorFeedback):
         )
 
     def _as_it_runs(self, verdict: Verdict) -> Verdict:
-        """A verdict about ``closed_loop``, for this controller's floats and limits."""
         relation, plant = self.relation, self.plant
         if type(relation.interface) in _KNOWN_INTERFACES:  # any other is assumed to be exact
             nominal, planned, cell = nominal_sizes(self.nominal, plant)
@@ -102,32 +82,15 @@ class OutputFeedback(SensorFeedback):
     def sections(self) -> Sections:
         self._require_data("saved")
         fields = "plant", "Q", "K", "L", "estimate", "epsilon"
-        (nominal, memory), estimate = self.state
-        run = {"nominal": nominal, "memory": memory, "estimate": estimate}
         return {
             "relation": {field: record(getattr(self.relation, field)) for field in fields},
-            "run": run | {"limits": record(self.limits)},
+            "run": self._reached() | {"limits": record(self.limits)},
         } | self.nominal.sections()
 
     def c_source(self, name: str) -> CSource:
         self._require_data("exported")
-        relation, plant = self.relation, self.plant
-        K = np.zeros(plant.B.T.shape) if relation.K is None else relation.K
-        L = np.zeros(plant.C.T.shape) if relation.L is None else relation.L
-        code = self.nominal.c_policy() + plant_code(plant)
-        code += constants(GAIN_K=K, GAIN_L=L, START=relation.estimate)
-        code += limits_code(self.limits, plant.input_dimension)
-        size = f"[{name.upper()}_STATES];"
-        return CSource(
-            kind="An output-feedback controller",
-            formula=self.nominal.formula,
-            measures="y",
-            plant=self.plant,
-            states=plant.state_dimension,
-            measurements=len(plant.C),
-            inputs=plant.input_dimension,
-            fields=[MEMORY_FIELD, f"double nominal{size}", f"double estimate{size}"],
-            code=code + filled(__package__, "grid.c", name),
+        return self.c_file(
+            name, linear_plant_code(self.plant) + filled(__package__, "grid.c", name)
         )
 
     def __repr__(self) -> str:
@@ -136,33 +99,6 @@ class OutputFeedback(SensorFeedback):
             f"<OutputFeedback: {kind}, within epsilon {self.relation.epsilon:.6g} of a nominal "
             f"model that meets {self.nominal.formula!r}>"
         )
-
-
-def nominal_sizes(nominal: StateFeedback, model: LTISystem) -> tuple[Array, Array, float]:
-    """Bounds on the state and the input of a nominal model, and the size of a cell's outputs."""
-    abstraction = instance("abstraction", nominal.abstraction, GridAbstraction)
-    grid, planned = abstraction.states, abs(abstraction.input_points).max(axis=0)
-    # Along a periodic axis the state itself is not wrapped, and has a cell for many turns.
-    turns = np.where(np.isin(range(grid.dimension), grid.periodic), 2 * MAX_TURNS + 1, 1)
-    cell = np.where(grid.width > 0, grid.width, grid.step)
-    return turns * grid.magnitude, planned, float(np.linalg.norm(abs(model.H) @ cell))
-
-
-def differing_matrices(first: LTISystem, second: LTISystem) -> list[str]:
-    """Those in which two noiseless models differ."""
-    names = "A", "B", "H", "offset"
-    return [
-        name for name in names if not np.array_equal(getattr(first, name), getattr(second, name))
-    ]
-
-
-def saved_state(
-    run: dict[str, Any], nominal: StateFeedback, start: ControllerState
-) -> ControllerState:
-    """The point that a saved run has reached, if it has the sizes of ``start``."""
-    x = vector("nominal", run["nominal"], np.size(start.nominal.x))
-    position = HybridState(x, nominal.strategy.checked_memory(run["memory"]))
-    return ControllerState(position, vector("estimate", run["estimate"], np.size(start.estimate)))
 
 
 def output_feedback(
@@ -190,5 +126,5 @@ def read_output_feedback(sections: Sections) -> OutputFeedback:
     arguments = {name: restore(value) for name, value in sections["relation"].items()}
     limits = restore(sections["run"].get("limits"))
     controller = output_feedback(nominal, QuadraticRelation(**arguments), limits)
-    controller.state = saved_state(sections["run"], nominal, controller.start)
+    controller._resume(sections["run"])
     return controller

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from controllers.files.c_source import CSource, constants, filled, plant_code
+from controllers.files.c_source import CSource, constants, filled
 from controllers.files.portable import Sections, reads
 from controllers.files.records import record, restore
 from relations import HierarchicalRelation, Verdict
@@ -17,14 +17,13 @@ from relations.linear.round_off import (
 )
 from transys.support.validation import Array, instance
 
-from .grid import nominal_sizes, saved_state
-from .model_follower import ModelFollower, saved_loop
+from .model_follower import RefinedFollower, linear_plant_code, nominal_sizes, restored_follower
 from .refined_loop import RefinedLoop
 
 _FIELDS = "plant", "model", "K", "L", "states", "inputs", "uncertainty", "noise"
 
 
-class HierarchicalFeedback(ModelFollower):
+class HierarchicalFeedback(RefinedFollower, serves=HierarchicalRelation):
     """``nominal_state`` is the small model's, and ``plant.initial`` where the plant may start.
 
     Where y = x there is no observer, and ``estimate`` is only the last step's prediction.
@@ -32,6 +31,7 @@ class HierarchicalFeedback(ModelFollower):
     """
 
     relation: HierarchicalRelation
+    _c_nominal = "lifted_state(i, state->nominal)", "lifted_input(j, state->nominal, planned)"
 
     def __init__(self, loop: RefinedLoop) -> None:
         relation, start = (
@@ -40,7 +40,7 @@ class HierarchicalFeedback(ModelFollower):
         )
         plant = relation.plant.replace(initial=relation.plant_start(start))
         super().__init__(loop, plant, relation.error.noise, relation.lift.state(np.asarray(start)))
-        self.limits = relation.limits
+        self.limits, self._reads_the_state = relation.limits, relation.observer is None
 
     def _as_it_runs(self, verdict: Verdict) -> Verdict:
         relation, model, plant = self.relation, self.relation.model, self.plant
@@ -68,8 +68,8 @@ class HierarchicalFeedback(ModelFollower):
         return {"hierarchy": saved} | self.shared_sections()
 
     def c_source(self, name: str) -> CSource:
-        relation, model, lift = self.relation, self.relation.model, self.relation.lift
-        code = plant_code(self.plant) + constants(
+        model, lift = self.relation.model, self.relation.lift
+        code = linear_plant_code(self.plant) + constants(
             MODEL_F=model.A,
             MODEL_G=model.B,
             MODEL_OFFSET=model.offset,
@@ -78,22 +78,9 @@ class HierarchicalFeedback(ModelFollower):
             LIFT_S=lift.S,
             LIFT_R=lift.R,
             LIFT_INPUT=lift.s,
-            GAIN_K=relation.K,
-            GAIN_L=np.zeros(self.plant.C.T.shape) if relation.L is None else relation.L,
-            MODEL_START=self.start.nominal.x,
-            START=self.start.estimate,
         )
-        code += filled(
-            __package__,
-            "hierarchy.c",
-            name,
-            order=model.state_dimension,
-            drives=model.input_dimension,
-            known="measurement ? measurement : state->estimate"
-            if relation.L is None
-            else "state->estimate",
-        )
-        return self.c_file(name, code)
+        sizes = {"order": model.state_dimension, "drives": model.input_dimension}
+        return self.c_file(name, code + filled(__package__, "hierarchy.c", name, **sizes))
 
     def __repr__(self) -> str:
         return f"<HierarchicalFeedback for {self.nominal.formula!r}, through {self.relation!r}>"
@@ -105,6 +92,4 @@ def _read_hierarchical_feedback(sections: Sections) -> HierarchicalFeedback:
     error = ModelError(lift=Lift(**saved["lift"]), **{f: restore(saved[f]) for f in _FIELDS})
     limits = restore(saved.get("limits"))
     relation = HierarchicalRelation(error, saved["Q"], saved["weights"], saved["epsilon"], limits)
-    controller = HierarchicalFeedback(saved_loop(sections, relation))
-    controller.state = saved_state(sections["run"], controller.nominal, controller.start)
-    return controller
+    return restored_follower(sections, relation)

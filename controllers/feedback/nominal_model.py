@@ -5,6 +5,8 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
+import numpy as np
+
 from controllers.synthesis.enforcement import Enforcer
 from controllers.synthesis.state_feedback import StateFeedback
 from relations import FeedbackRefinement, Verdict
@@ -21,8 +23,6 @@ from transys import (
 from transys.support.validation import vector
 from transys.support.values import Immutable, listing
 from transys.system import elements, hashable, is_finite, member, output_key
-
-from .grid import differing_matrices
 
 Nominal = StateFeedback | Enforcer
 
@@ -184,6 +184,14 @@ def _difference(ours: TransitionSystem, theirs: TransitionSystem) -> str | None:
             f"{type(theirs).__name__}"
         )
     return f"{differing[0]} differs" if differing else None
+
+
+def differing_matrices(first: LTISystem, second: LTISystem) -> list[str]:
+    """Those in which two noiseless models differ."""
+    names = "A", "B", "H", "offset"
+    return [
+        name for name in names if not np.array_equal(getattr(first, name), getattr(second, name))
+    ]
 
 
 def _attributes(system: TransitionSystem) -> dict[str, Any]:

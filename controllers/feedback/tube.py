@@ -18,15 +18,14 @@ from transys import Box
 from transys.support.validation import Array, instance
 from transys.support.values import listing
 
-from .grid import saved_state
-from .model_follower import ModelFollower, saved_loop
+from .model_follower import RefinedFollower, restored_follower
 from .refined_loop import RefinedLoop
 
 _SETTING = "plant", "substeps", "region", "limits", "estimate", "rounding", "unit"
 _JACOBIANS = "centre", "directions", "rest", "scale", "splits"
 
 
-class TubeFeedback(ModelFollower):
+class TubeFeedback(RefinedFollower, serves=TubeRelation):
     """The nominal closed loop, the nonlinear observer and the interface, as one controller.
 
     The nominal state is rounded to a fine lattice at each step, as far as both the relation and
@@ -81,13 +80,7 @@ class TubeFeedback(ModelFollower):
 
     def c_source(self, name: str) -> CSource:
         relation, source = self.relation, self.plant.source
-        code = "#include <math.h>\n\n" + constants(
-            PLANT_C=self.plant.C,
-            GAIN_K=relation.K,
-            GAIN_L=relation.L,
-            START=relation.estimate,
-            LATTICE=self.lattice,
-        )
+        code = "#include <math.h>\n\n" + constants(PLANT_C=self.plant.C, LATTICE=self.lattice)
         if source.duration is None:
             code += graph_code(source.graph, "moved")
         else:
@@ -111,6 +104,4 @@ def read_tube_feedback(sections: Sections) -> TubeFeedback:
     setting = Setting(jacobians=jacobians, **{field: restore(saved[field]) for field in _SETTING})
     error = TubeError(setting, saved["K"], saved["L"])
     relation = TubeRelation(error, saved["Q"], saved["weights"], saved["epsilon"])
-    controller = TubeFeedback(saved_loop(sections, relation))
-    controller.state = saved_state(sections["run"], controller.nominal, controller.start)
-    return controller
+    return restored_follower(sections, relation)

@@ -20,7 +20,7 @@ def test_step_follows_the_papers_equations(building):
     assert np.allclose([building.estimate, building.nominal_state], [estimate, nominal])
 
 
-@pytest.mark.parametrize("y", [[np.nan, 0], [1, 2, 3], [np.inf, 0], None])
+@pytest.mark.parametrize("y", [[np.nan, 0], [1, 2, 3], [np.inf, 0], "warm"])
 def test_a_bad_measurement_changes_nothing(building, y):
     building.reset()
     building.step([16, -5])
