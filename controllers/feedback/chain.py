@@ -25,7 +25,7 @@ from .grid import OutputFeedback
 from .model_follower import ModelFollower
 from .refined_loop import RefinedLoop, sense_of
 
-Refined = OutputFeedback | ModelFollower | RelationFeedback
+Refined = ModelFollower | RelationFeedback
 
 
 class Chain(Immutable, Summarised):
@@ -56,13 +56,12 @@ class Chain(Immutable, Summarised):
             )
         nominal, model = controller.nominal, controller.model
         self.plant, self.model, self._controller = controller.closed_loop, model, controller
-        links: list[SimulationRelation]
+        links: list[SimulationRelation] = [_Following(controller)]
         if isinstance(controller, OutputFeedback):
-            links, start, gridded = [_Tracking(controller)], controller.relation.estimate, True
+            start, gridded = controller.relation.estimate, True
             self._sense = " (RMS)" if controller.relation.error.stochastic else ""
         else:
-            links, start = [_Following(controller.closed_loop)], controller.model.point
-            gridded = controller.model.abstraction is not None and not controller.model.on_cells
+            start, gridded = model.point, model.abstraction is not None and not model.on_cells
             self._sense = sense_of(controller.relation)
         if isinstance(nominal, Enforcer):
             self.closed_loop, on_time = model.explore(), True
@@ -142,49 +141,32 @@ def _on_time(problem: Specification, deadline: float) -> FiniteSystem:
     return FiniteSystem(transitions, initial, {state: labels[state[2]] for state in pending})
 
 
-class _Tracking(SimulationRelation):
-    """The paper's theorems: the closed loop and the nominal model inside it are bisimilar."""
-
-    two_way = True
-
-    def __init__(self, controller: OutputFeedback) -> None:
-        self.certificate = controller.relation
-        super().__init__(controller.closed_loop, controller.model, self.certificate.epsilon)
-
-    def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
-        same = hashable(abstract_state[0]) == hashable(concrete_state)
-        return same and abstract_state in self.certificate
-
-    def partners(self, abstract_state: Any) -> list[Any]:
-        return [abstract_state[0]]
-
-    def distance(self, abstract_state: Any, concrete_state: Any) -> float:
-        return self.certificate.distance(concrete_state[0], abstract_state[1])
-
-    def verify(self) -> Verdict:
-        return self.certificate.verify()
-
-
 class _Following(SimulationRelation):
-    """Relates the closed loop, while its links hold, to the nominal model inside it."""
+    """Relates the closed loop, while ``certificate`` holds in it, to the nominal model inside it.
 
-    abstract: RefinedLoop
+    For the paper's controller a state of the loop is a pair of that relation, and by the paper's
+    theorems the two are bisimilar. Any other loop has a state for each link of its relation.
+    """
 
-    def __init__(self, loop: RefinedLoop) -> None:
-        super().__init__(loop, loop.model, loop.relation.epsilon)
+    def __init__(self, controller: Refined) -> None:
+        self.certificate, loop = controller.relation, controller.closed_loop
+        self._linked = loop if isinstance(loop, RefinedLoop) else None
+        self.two_way = self._linked is None
+        super().__init__(loop, controller.model, self.certificate.epsilon)
 
     def contains(self, abstract_state: Any, concrete_state: Any) -> bool:
-        same = hashable(abstract_state[0]) == hashable(concrete_state)
-        return same and self.abstract.holds_in(abstract_state)
+        holds = self._linked.holds_in if self._linked else self.certificate.__contains__
+        return hashable(abstract_state[0]) == hashable(concrete_state) and holds(abstract_state)
 
     def partners(self, abstract_state: Any) -> list[Any]:
         return [abstract_state[0]]
 
     def distance(self, abstract_state: Any, concrete_state: Any) -> float:
-        return self.abstract.relation.distance(concrete_state[0], abstract_state[1][-1])
+        plant = abstract_state[1][-1] if self._linked else abstract_state[1]
+        return self.certificate.distance(concrete_state[0], plant)
 
     def verify(self) -> Verdict:
-        return self.abstract.check_relation()
+        return self._linked.check_relation() if self._linked else self.certificate.verify()
 
 
 class _Quantisation(SimulationRelation):
