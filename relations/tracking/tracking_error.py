@@ -21,7 +21,7 @@ The running controller's round-off is one more push on the rest, and on u; see `
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,6 +87,25 @@ class Deviation(NamedTuple):
     change: Array
     loop: int | None
     risk: float = 0.0
+
+
+class _Rest(NamedTuple):
+    """By step and view: a number within ``radius`` of 0, plus a variable as in ``Band``. The views
+    are the outputs, the inputs, and then the outputs' change."""
+
+    radius: Array
+    std: Array
+    least_std: Array
+
+    @classmethod
+    def of(cls, profile: Profile) -> _Rest:
+        return cls(np.maximum(-profile.low, profile.high), profile.std, profile.least_std)
+
+    def then(self, later: _Rest) -> _Rest:
+        return _Rest(*map(np.vstack, zip(self, later, strict=True)))
+
+    def at(self, steps: Any, views: slice = slice(None)) -> _Rest:
+        return _Rest(*(part[steps, views] for part in self))
 
 
 class TrackingError(Immutable):
@@ -166,12 +185,13 @@ class TrackingError(Immutable):
         noise = None if self.noise is None else Box(-self.noise.radius, self.noise.radius)
         moments = Moments(self._step(enclosure.time, push), enclosure.as_start(), noise, _FADED)
         late = moments.profile(*self._views(enclosure.time, weights))
-        rest = np.concatenate([early, _about_zero(late)], axis=1)
+        rest = early.then(_Rest.of(late))
         # The last entry of the rest holds for ever, so both parts repeat from the later start.
-        joint_loop = max(loop, rest.shape[1] - 1)
+        last = len(rest.std) - 1
+        joint_loop = max(loop, last)
         steps = np.arange(joint_loop + run.period)
         mean_path = mean_path[position(steps, len(mean_path), loop)]
-        rest = rest[:, np.minimum(steps, rest.shape[1] - 1)]
+        rest = rest.at(np.minimum(steps, last))
         size = np.maximum(size, moments.ceiling)
         return self._joined(weights, mean_path, rest, on_input.at(size), joint_loop)
 
@@ -263,9 +283,9 @@ class TrackingError(Immutable):
             J = np.hstack([J, sensor * self.noise.radius[plant.F.shape[1] :]])
         return Enclosure.initial(J, covariance, defect, self.unit)
 
-    def _early(self, weights: Array, push: Slip, steps: int) -> tuple[Array, Enclosure, Array]:
-        """The radius and the standard deviations of the rest at the first steps, its enclosure
-        after them, and the greatest size of each of its coordinates."""
+    def _early(self, weights: Array, push: Slip, steps: int) -> tuple[_Rest, Enclosure, Array]:
+        """The rest at the first steps, its enclosure after them, and the greatest size of each of
+        its coordinates."""
         enclosure, size = self.initial_enclosure(push.fixed), np.zeros(self.size)
         radius = None if self.noise is None else self.noise.radius
         seen = np.empty((3, steps, 2 * len(weights) + len(self.K)))
@@ -274,10 +294,10 @@ class TrackingError(Immutable):
                 views, step = self._views(time, weights), self._step(time, push)
             seen[:, time] = enclosure.seen(views, self.unit)
             enclosure, size = enclosure.stepped(step, radius), np.maximum(size, enclosure.size)
-        return seen, enclosure, size
+        return _Rest(*seen), enclosure, size
 
     def _joined(
-        self, weights: Array, mean_path: Array, rest: Array, on_input: Array, loop: int | None
+        self, weights: Array, mean_path: Array, rest: _Rest, on_input: Array, loop: int | None
     ) -> Deviation:
         """The sum of the mean path, the rest, and the round-off ``on_input``."""
         columns = len(weights) + len(self.K)
@@ -288,14 +308,15 @@ class TrackingError(Immutable):
             mean[at] = mean_path[at] @ views.rows[:columns].T
             size[at] = abs(mean_path[at]) @ views.size[:columns].T
         lost = np.r_[np.zeros(len(weights)), on_input]
-        radius, std, least = rest[:, :, :columns] + np.outer([1, 1, -1], lost)[:, None]
-        both = rounded_outward(mean, radius + self.unit * size, std, least, certain=self.certain)
+        radius, std, least = rest.at(slice(None), slice(columns))
+        radius = radius + lost + self.unit * size
+        both = rounded_outward(mean, radius, std + lost, least - lost, certain=self.certain)
         z, fresh = self._output_view(weights), abs(self.G)
         noise = np.linalg.norm(abs(z.rows @ self.G) + self.unit * z.size @ fresh, axis=1)
         return Deviation(
             outputs=Band(*(side[:, : len(weights)] for side in both[1:])),
             inputs=Band(*(side[:, len(weights) :] for side in both[1:])),
-            change=np.hypot(rest[1, :, columns:], noise) * SAFE + UNDERFLOW,
+            change=np.hypot(rest.std[:, columns:], noise) * SAFE + UNDERFLOW,
             loop=loop,
         )
 
@@ -310,7 +331,3 @@ def _blocks(
     step[:n] = np.hstack([A + sign * B @ K, through @ C, through])
     step[n : 2 * n, n:] = np.hstack([A + sign * L @ C, sign * L])
     return step, sign * np.hstack([K, K @ M @ C, K @ M])
-
-
-def _about_zero(profile: Profile) -> Array:
-    return np.array([np.maximum(-profile.low, profile.high), profile.std, profile.least_std])
