@@ -33,6 +33,7 @@ class CSource(NamedTuple):
     library: str = "no library calls"
     plant: Any = None  # which knows the signals' names, and the sampling time
     promise: dict[str, list[str]] | None = None  # lines, by title
+    seconds: bool = False  # whether the model's unit of time is known to be one
 
     def files(self, name: str) -> tuple[str, str]:
         """The text of NAME.h and of NAME.c."""
@@ -62,7 +63,8 @@ class CSource(NamedTuple):
         """When to call the controller, and what is where in its arrays."""
         when = "once in each step of the model, which has no sampling time"
         if signals.sampling_time is not None:
-            when = f"every {signals.sampling_time:.15g} in the model's unit of time"
+            unit = "s" if self.seconds else "in the model's unit of time"
+            when = f"every {signals.sampling_time:.15g} {unit}"
         letter, named = "y" if self.measures == "y" else "x", {}
         if isinstance(plant := self.plant, LTISystem) and signals.outputs is not None:
             named = dict(zip(map(tuple, plant.H.tolist()), signals.outputs, strict=True))

@@ -132,7 +132,7 @@ class Design(Immutable, Portable):
         return self.plan.sections(self.weighted) | self.controller.sections()
 
     def c_source(self, name: str) -> CSource:
-        source = self.controller.c_source(name)
+        source = self.controller.c_source(name)._replace(seconds=self.request.signals.seconds)
         return source._replace(formula=self.request.formula, promise=self._promise())
 
     def _promise(self) -> dict[str, list[str]]:

@@ -280,6 +280,7 @@ def test_a_rate_is_kept_in_c_and_the_header_says_what_is_promised(tmp_path):
     header = (tmp_path / "unit.h").read_text()
     comment = " ".join(header[: header.index("*/")].replace("\n *", "").split())
     assert "#define UNIT_SAMPLING_TIME 0.5\n" in header and comment.endswith("no global state.")
+    assert "call unit_step every 0.5 s" in comment
     assert "measurement[0] is heat" in comment and "input[1] is" in comment
     assert result.guarantee.promises[0] in comment
     tables = (tmp_path / "unit.c").read_text().split("static const double")[1:]

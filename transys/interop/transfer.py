@@ -82,7 +82,8 @@ def _period(model: Any) -> float:
             "model must be a transfer function of python-control or SciPy, or a pair (numerator, "
             f"denominator), got {type(model).__name__}"
         )
-    return period_of(model)
+    is_gain = hasattr(model, "num") and all(len(p) == 1 for row in _tables(model)[1] for p in row)
+    return 0.0 if is_gain and model.dt is None else period_of(model)
 
 
 def _parts(

@@ -122,7 +122,7 @@ def test_a_model_in_discrete_time_takes_whole_steps():
     wanted = finely([1], [1, 3, 3, 1], 0.15, u[:, 0], 0.05)[:, None]
     assert_near(outputs(from_transfer_function(sampled, delay=0.15), u), wanted)
     assert_near(outputs(from_statespace(control.ss(sampled), delay=0.15, H=[1, 0, 0]), u), wanted)
-    pure = from_transfer_function(([2], [1]), 1, delay=1.5)
+    pure = from_transfer_function(control.tf(2, 1), 1, delay=1.5)
     assert outputs(pure, np.arange(1.0, 5)[:, None]).ravel().tolist() == [0, 0, 2, 4]
 
 
