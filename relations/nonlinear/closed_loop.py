@@ -193,9 +193,9 @@ class ClosedLoop:
             zero = np.zeros(len(factor))
             self.error.assign(self.w, factor[:, :0], slice(0), zero, zero)
             self.error.widen(self.w, factor, gaussian=True)
-        held = self._watch(self.error[self.du])
+        inputs = self._watch(self.error[self.du])
         for substep in range(self._flow.gain.shape[1]):
-            self._move(substep, held)
+            self._move(substep, inputs)
         self.step += 1
         self.node = int(self.run.node(self.step))
         if self.step % _FORGET_EVERY == 0:
@@ -210,11 +210,12 @@ class ClosedLoop:
         push = Balls(now.A @ x + now.B @ u + now.offset - following, self._unit * terms)
         self._assign("estimate", Assignment(self.e, matrix, source, push))
 
-    def _move(self, substep: int, held: Array) -> None:
-        """One substep of the plant. ``held`` bounds |du|."""
+    def _move(self, substep: int, inputs: Array) -> None:
+        """One substep of the plant. ``inputs`` bounds |du|."""
         at, moving = (self.node, substep), slice(0, self.w.stop)
         transition, gain, q = self._flow.transition[at], self._flow.gain[at], self.du.stop
-        reach, remainder = self._reach(at, np.concatenate([self._watch(self.error[self.d]), held]))
+        first = np.concatenate([self._watch(self.error[self.d]), inputs])
+        reach, remainder = self._reach(at, first)
         constant = abs(remainder.centre)  # with the held noise, this is the c of ``flow``
         if self._process.factor.size:
             constant = constant + self.error[self.w].bulk

@@ -114,7 +114,7 @@ def _of_an_ode(
     P = most[..., :n]
     growth, mean_growth = _exponentials(P)
     left_out = np.linalg.matrix_power(P, 4) @ growth @ most / (120 * pieces**4)
-    round_off = share(8 * n * pieces) * np.block([growth, mean_growth @ most[..., n:]])
+    round_off = share(8 * (n + 2) * pieces) * np.block([growth, mean_growth @ most[..., n:]])
     varying = growth @ np.block([length * J.radius.mean(axis=2), 0 * identity])
 
     shift = np.zeros((nodes, substeps, n))

@@ -22,6 +22,7 @@ remainders relied on is beyond ``sigmas`` standard deviations; the union bound g
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -81,10 +82,13 @@ class NonlinearError(Immutable):
         settings = {"substeps": self.substeps, "nodes": nodes}
         return ClosedLoop(self.run, self.observed, self.K, sigmas=self.sigmas, **settings)
 
-    def tube(self, weights: Array, steps: int | None = None) -> Tube:
-        """At the first ``steps``, or else at every step. Raises ``CertificationError``."""
+    def tube(
+        self, weights: Array, steps: int | None = None, on_step: Callable[[], None] = lambda: None
+    ) -> Tube:
+        """At the first ``steps``, or else at every step. Raises ``CertificationError``, or whatever
+        ``on_step`` raises to end the work."""
         if (key := (steps, weights.tobytes())) not in self._tubes:
-            self._tubes[key] = self._proved(weights, steps)
+            self._tubes[key] = self._proved(weights, steps, on_step)
         return self._tubes[key]
 
     def any_tube(self, steps: int | None) -> Tube:
@@ -92,11 +96,11 @@ class NonlinearError(Immutable):
         known = [tube for (own, _), tube in self._tubes.items() if own == steps]
         return known[0] if known else self.tube(self.plant.H[:0, : len(self.plant.H)], steps)
 
-    def _proved(self, weights: Array, steps: int | None) -> Tube:
+    def _proved(self, weights: Array, steps: int | None, on_step: Callable[[], None]) -> Tube:
         if steps is None and not self.certain:
             raise CertificationError("under Gaussian noise, no tube holds for ever")
         with np.errstate(all="ignore"):
-            walk, loop = _Walk(self.closed_loop(steps), weights @ self.plant.H), None
+            walk, loop = _Walk(self.closed_loop(steps), weights @ self.plant.H, on_step), None
             if steps is None:
                 walk.go(self.run.length)
                 loop = _close(walk)
@@ -143,7 +147,8 @@ def require_few_states(count: int) -> None:
 class _Walk:
     """Steps the closed loop, and keeps what is seen of it."""
 
-    def __init__(self, closed: ClosedLoop, weights: Array) -> None:
+    def __init__(self, closed: ClosedLoop, weights: Array, on_step: Callable[[], None]) -> None:
+        self.on_step = on_step
         self.closed, self.weights, self.seen = closed, weights, list[tuple[Rows, Rows, Rows]]()
 
     def look(self) -> None:
@@ -155,6 +160,7 @@ class _Walk:
 
     def go(self, steps: int) -> None:
         for _ in range(steps):
+            self.on_step()
             self.look()
             self.closed.advance()
 

@@ -101,8 +101,9 @@ class NonlinearRelation(TrackingRelation):
 
     def _visited(self) -> Box:
         """A box about the states that the plant can be in."""
-        start, n = self.initial, len(self.plant.H)
-        reach = np.r_[self.tube.max(axis=0), start.radius[n:] if isinstance(start, Box) else []]
+        reach = np.r_[
+            self.tube.max(axis=0), self.plant.ranges.radius if self.plant.parameters else []
+        ]
         return Box(self.run.x.min(axis=0) - reach, self.run.x.max(axis=0) + reach)
 
     def _margins_at_rest(self) -> Margins | None:
@@ -169,13 +170,8 @@ class NonlinearRelation(TrackingRelation):
                 "independent of each other and of the start"
             )
         lines = [TRACED, "the plant starts as given", noise]
-        if plant.parameters and isinstance(start := plant.initial, Box):
-            ends = zip(
-                plant.parameters,
-                start.lower[len(plant.H) :],
-                start.upper[len(plant.H) :],
-                strict=True,
-            )
+        if plant.parameters:
+            ends = zip(plant.parameters, plant.ranges.lower, plant.ranges.upper, strict=True)
             ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, low, high in ends)
             lines.insert(1, f"each parameter is constant, and in its range: {ranges}")
         return [*lines, LIBRARY_IS_ACCURATE, DOUBLES]

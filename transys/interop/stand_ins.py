@@ -15,7 +15,7 @@ from transys.intervals.enclosures import Dynamics
 from transys.lti import LTISystem
 from transys.nonlinear import NonlinearSystem
 from transys.observers.sensed import SensedPlant
-from transys.observers.traced_plant import TracedPlant
+from transys.observers.traced_plant import TracedPlant, with_parameters
 from transys.support.validation import Array
 from transys.support.values import counted
 
@@ -139,7 +139,9 @@ class _NonlinearDynamics:
 def _start(name: str, plant: Any, initial: ArrayLike | Start | None, others: list[Any]) -> Start:
     n = plant.state_dimension
     start: Start | None
-    if initial is not None:
+    if initial is not None and isinstance(plant, TracedPlant) and plant.parameters:
+        start = with_parameters(as_start("initial", initial, len(plant.H)), plant.ranges)
+    elif initial is not None:
         start = as_start("initial", _with_past(plant, initial), n)
     else:
         starts = (_carried_over(other, plant) for other in (plant, *others))

@@ -47,6 +47,8 @@ class TracedPlant(Value):
         if not all(_never_moves(source, axis) for axis in range(moving, n)):
             raise ValueError("the dynamics move a parameter")
         self.initial = _bounded("initial", initial, n)
+        if self.parameters:
+            instance("initial", initial, Box)
         self.process_noise = _bounded("process_noise", process_noise, moving)
         self.sensor_noise = _bounded("sensor_noise", sensor_noise, len(sensors.outputs))
         self.F, self.E = self.H.T @ _scale(self.process_noise), _scale(self.sensor_noise)
@@ -65,19 +67,27 @@ class TracedPlant(Value):
             return None
         return Box(np.r_[w.lower, v.lower], np.r_[w.upper, v.upper])
 
+    @property
+    def ranges(self) -> Box:
+        """Those of the parameters, if there are any."""
+        start, n = instance("initial", self.initial, Box), len(self.H)
+        return Box(start.lower[n:], start.upper[n:])
+
+    @property
+    def _own_start(self) -> Start:
+        start, n = self.initial, len(self.H)
+        return Box(start.lower[:n], start.upper[:n]) if isinstance(start, Box) else start
+
     def with_dynamics(self, source: Dynamics) -> TracedPlant:
         """Another plant, with these sensors, this start and this noise, but with no parameters."""
-        start, n = self.initial, source.states
-        if isinstance(start, Box):
-            start = Box(start.lower[:n], start.upper[:n])
-        return TracedPlant(source, self.sensors, start, self.process_noise, self.sensor_noise)
+        return TracedPlant(
+            source, self.sensors, self._own_start, self.process_noise, self.sensor_noise
+        )
 
     def at_corners(self) -> list[TracedPlant]:
         """With the parameters at corners of their ranges: all of them, or a fixed choice."""
-        start, n = instance("initial", self.initial, Box), len(self.H)
-        ends = corners(Box(start.lower[n:], start.upper[n:]))
-        ends = np.random.default_rng(0).permutation(ends)[:_MOST_CORNERS]
-        starts = (Box(np.r_[start.lower[:n], end], np.r_[start.upper[:n], end]) for end in ends)
+        ends = np.random.default_rng(0).permutation(corners(self.ranges))[:_MOST_CORNERS]
+        starts = (with_parameters(self._own_start, Box(end, end)) for end in ends)
         return [self.replaced(own, self.process_noise, self.sensor_noise) for own in starts]
 
     def replaced(self, initial: Start, w: Box | Gaussian, v: Box | Gaussian) -> TracedPlant:
@@ -96,6 +106,13 @@ class TracedPlant(Value):
         kind = "map" if self.source.duration is None else "sampled ODE"
         sizes = counted(len(self.H), "state"), counted(len(self.E), "sensor")
         return f"<TracedPlant: a {kind}, {', '.join(sizes)}>"
+
+
+def with_parameters(start: Start, ranges: Box) -> Box:
+    """The start of a plant's states, and then of those that stand for its parameters."""
+    if isinstance(start, Gaussian):
+        raise ValueError("an Uncertain nonlinear plant's initial must be a point or a Box")
+    return Box(np.r_[start.lower, ranges.lower], np.r_[start.upper, ranges.upper])
 
 
 def linear_graph(C: Array) -> Graph:

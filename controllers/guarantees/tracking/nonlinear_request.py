@@ -17,7 +17,7 @@ from transys.geometry.distributions import Start, as_start
 from transys.geometry.sets import box_about_zero
 from transys.intervals.enclosures import Dynamics
 from transys.nonlinear import NonlinearSystem
-from transys.observers.traced_plant import TracedPlant, linear_graph
+from transys.observers.traced_plant import TracedPlant, linear_graph, with_parameters
 from transys.support.validation import Array, integer, matrix, vector
 from transys.tracing.comparison import Domain, require_same
 from transys.tracing.functions import trace
@@ -80,11 +80,9 @@ class NonlinearRequest(Request):
                 code.require_same(self.plant, states, self.limits)
         except ValueError:
             return False
-        if not code.ranges:
-            return not self.plant.parameters
-        start, n = self.plant.initial, len(self.plant.H)
-        ranges = Box(*np.transpose(list(code.ranges.values())))
-        return isinstance(start, Box) and Box(start.lower[n:], start.upper[n:]).holds(ranges)
+        if tuple(code.ranges) != self.plant.parameters:
+            return False
+        return not code.ranges or self.plant.ranges.holds(code.box)
 
     def terms(self) -> list[str]:
         return ["the regions speak of z = x, the state"]
@@ -111,6 +109,11 @@ class Code:
         self.system = system._with_parameters() if isinstance(system, Uncertain) else system
         self.sensors = sensors
         require_few_states(self.n + len(self.ranges))
+
+    @property
+    def box(self) -> Box:
+        """The ranges, if there are any."""
+        return Box(*np.transpose(list(self.ranges.values())))
 
     def traced(self) -> tuple[Dynamics, Graph]:
         """The dynamics and the sensors, as they are now."""
@@ -150,10 +153,7 @@ class Code:
         w = noise("process_noise", process_noise, self.n)
         v = noise("sensor_noise", sensor_noise, len(sensors.outputs))
         if self.ranges:
-            if isinstance(start, Gaussian):
-                raise ValueError("an Uncertain nonlinear plant's initial must be a point or a Box")
-            least, most = np.transpose(list(self.ranges.values()))
-            start = Box(np.r_[start.lower, least], np.r_[start.upper, most])
+            start = with_parameters(start, self.box)
         return TracedPlant(source, sensors, start, w, v, list(self.ranges))
 
 

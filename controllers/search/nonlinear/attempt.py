@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.guarantees.faces import Face
+from controllers.guarantees.faces import Face, Faces
 from controllers.guarantees.tracking.nonlinear_request import NonlinearRequest
 from controllers.guarantees.tracking.tracking_plan import TrackingPlan, assess
 from controllers.guarantees.tracking.witness import Witness
 from controllers.search.clock import Clock
-from relations import TrackingRelation
 from relations.nonlinear.closed_loop import BlowUp
 from relations.nonlinear.nonlinear_error import NonlinearError
 from relations.nonlinear.nonlinear_relation import NonlinearRelation
@@ -47,13 +46,15 @@ _TUBES_RISK = 0.3  # the share of the allowed risk that the remainders take
 
 class Trial(NamedTuple):
     """A run with gains. ``badness`` is the largest share of its room that the tube takes, or is
-    estimated to, and ``limit`` says where. There is a ``plan`` if the tube was proved."""
+    estimated to, and ``limit`` says where. There is a ``plan`` if the tube was proved, and a
+    ``face`` if one is to blame."""
 
     badness: float
     limit: str
     relation: NonlinearRelation | None = None
     witness: Witness | None = None
     plan: TrackingPlan | None = None
+    face: Face | None = None
 
     @property
     def risk(self) -> float:
@@ -62,9 +63,12 @@ class Trial(NamedTuple):
 
 
 def planned(
-    request: NonlinearRequest, relation: TrackingRelation, witness: Witness
+    request: NonlinearRequest, relation: NonlinearRelation, witness: Witness, clock: Clock
 ) -> TrackingPlan:
-    """What the trusted code makes of a proposal."""
+    """What the trusted code makes of a proposal. The tube is worked out first, and kept, so that
+    the clock can end that."""
+    directions = Faces(request.regions, len(request.plant.H)).directions
+    relation.error.tube(directions, relation.steps, clock.require_time)
     return TrackingPlan(request, relation, witness, assess(request, relation, witness))
 
 
@@ -119,7 +123,7 @@ class Attempt:
             z, choice, caution = shot.z, course.choose(shot.z, margins), self.caution
             rooms = self._rooms(z, choice)
             if not shot.closed or (number == 0 and rooms.min() < 0):
-                yield Trial(NO_RUN + shot.cost, self._no_run(rooms, choice))
+                yield self._no_run(shot, rooms, choice)
                 return
             self.clock.stage("choosing gains")
             floor = 1e-3 * np.r_[model.spans, 10 * model.limits.radius] + 1e-300
@@ -162,29 +166,33 @@ class Attempt:
         if (estimate := _shares(needs, rooms).max()) < _WORTH_A_PROOF:
             self.clock.stage("proving the tube")
             try:
-                plan = planned(self.request, relation, choice.witness)
+                plan = planned(self.request, relation, choice.witness, self.clock)
             except CertificationError as error:
                 self.caution *= _MORE_CAUTION if isinstance(error, BlowUp) else 1
                 return Trial(2 + estimate, str(error), relation, choice.witness), gains.sizes
             needs = self._needs(relation, needs)
             if relation.steps is None:
-                plan = self._settled(plan, z, needs.max(axis=0))
+                plan = self._settled(relation, z, needs.max(axis=0)) or plan
         shares = _shares(needs, rooms)
         worst = np.unravel_index(shares.argmax(), shares.shape)
         limit = (
             f"the tube runs out of room at {self._in_words(choice, worst)}, where it needs "
             f"{'about ' * (plan is None)}{needs[worst]:.3g} and has {max(rooms[worst], 0):.3g}"
         )
-        return Trial(shares.max(), limit, relation, choice.witness, plan), needs.max(axis=0)
+        return Trial(
+            shares.max(), limit, relation, choice.witness, plan, self._face(choice, worst)
+        ), needs.max(axis=0)
 
-    def _settled(self, plan: TrackingPlan, z: Array, sizes: Array) -> TrackingPlan:
+    def _settled(self, relation: NonlinearRelation, z: Array, sizes: Array) -> TrackingPlan | None:
         """The same tube, with F G terms that hold from as early a step as it allows."""
         course = self.course
         for step in np.linspace(course.length, course.loop, 5).astype(int):
-            other = planned(self.request, plan.relation, course.choose(z, sizes, int(step)).witness)
+            other = planned(
+                self.request, relation, course.choose(z, sizes, int(step)).witness, self.clock
+            )
             if max(other.risk, other.input_risk) <= self.request.allowed_risk():
                 return other
-        return plan
+        return None
 
     def _relation(self, z: Array, gains: Gains, witness: Witness) -> NonlinearRelation:
         """A task's run ends where the task is decided. From there its last input is held."""
@@ -214,25 +222,32 @@ class Attempt:
         needs[:, len(centre) :] = estimate[:, len(centre) :]
         return needs
 
+    def _face(self, choice: Choice, where: tuple[np.intp, ...]) -> Face | None:
+        """That of a side, a slot and a column, unless the column is an input."""
+        side, _, column = map(int, where)
+        if column >= len(self.model.directions):
+            return None
+        return Face(column, -1 if side else 1, float(choice.bounds[where]))
+
     def _in_words(self, choice: Choice, where: tuple[np.intp, ...]) -> str:
         (side, slot, column), limits = map(int, where), self.model.limits
         when = f"at step {slot}"
         if self.course.lasting and slot >= self.course.loop:
             when = "in the long run"
-        if (axis := column - len(self.model.directions)) < 0:
-            face = Face(column, -1 if side else 1, float(choice.bounds[where]))
+        if (face := self._face(choice, where)) is not None:
             return f"{self.model.faces.describe(face)} {when}"
+        axis = column - len(self.model.directions)
         name, limit = ("lower", limits.lower) if side else ("upper", limits.upper)
         return f"the {name} limit {limit[axis]:g} of input {axis} {when}"
 
-    def _no_run(self, rooms: Array, choice: Choice) -> str:
+    def _no_run(self, shot: Shot, rooms: Array, choice: Choice) -> Trial:
         rooms = rooms / (np.r_[self.model.spans, self.model.limits.radius] + 1e-300)
-        fault = "does not obey the dynamics"
+        fault, face = "does not obey the dynamics", None
         if rooms.min() < 0:
-            fault = (
-                f"breaks {self._in_words(choice, np.unravel_index(rooms.argmin(), rooms.shape))}"
-            )
-        return f"no nominal run was found; the nearest, of {self.course.length:,} steps, {fault}"
+            worst = np.unravel_index(rooms.argmin(), rooms.shape)
+            fault, face = f"breaks {self._in_words(choice, worst)}", self._face(choice, worst)
+        limit = f"no nominal run was found; the nearest, of {self.course.length:,} steps, {fault}"
+        return Trial(NO_RUN + shot.cost, limit, face=face)
 
 
 def _shares(needs: Array, rooms: Array) -> Array:

@@ -28,10 +28,19 @@ class Course:
 
     That turn is then repeated for a while, in which the observer's gain and the tube settle. So
     there are more *slots* than planned nodes; ``nodes`` has the node of each. A task alone has
-    no turn, and ends at its last node.
+    no turn, and ends at its last node. The run is to rely on none of the faces ``shunned``.
     """
 
-    def __init__(self, model: Model, formula: Split, length: int, period: int, needed: int) -> None:
+    def __init__(
+        self,
+        model: Model,
+        formula: Split,
+        length: int,
+        period: int,
+        needed: int,
+        shunned: frozenset[Face] = frozenset(),
+    ) -> None:
+        self.shunned = shunned
         self.model, self.formula, self.length, self.period = model, formula, length, period
         self.lasting, self.planned = bool(formula.lasting), length + period
         turns = math.ceil(max(length / 2, needed + 1 - length, 24) / period) if self.lasting else 0
@@ -71,7 +80,9 @@ class Course:
         lacks: dict[Face, list[float]] = {}
 
         def cost(demand: Demand) -> float:
-            if (face := demand.face) not in lacks:
+            if (face := demand.face) in self.shunned:
+                return _NEVER
+            if face not in lacks:
                 kept = np.maximum(margins[:, face.row], LEAST_MARGIN * self.model.comfort[face])
                 room = (face.bound - face.sign * values[:, face.row]) / kept
                 lack = _BROKEN * np.minimum(room, 0) ** 2 + np.minimum(room - 1, 0) ** 2

@@ -97,28 +97,33 @@ class Model:
     def units(self, x: Array) -> Array:
         """A size for each state and input, on a run near ``x``.
 
-        A state that the regions speak of has a share of their span. Any other has the size at
-        which it moves those that it drives by theirs, in a fifth of the run; or failing that, the
-        size to which it is driven.
+        A state that the regions speak of has a share of their span. Any other has the size at which
+        it moves those that it drives by theirs, in a fifth of the run; or failing that, the size to
+        which the inputs drive it. None is far above that last.
         """
-        n, units = self.n, np.r_[np.zeros(self.n), self.limits.radius]
-        weights = abs(self.directions)
+        n, limits = self.n, self.limits
+        u = limits.centre + limits.radius * np.random.default_rng(0).uniform(
+            -0.5, 0.5, (len(x), self.m)
+        )
+        slopes = np.nan_to_num(abs(self.f.slopes(points(np.c_[x, u])).centre), posinf=0).mean(
+            axis=0
+        )
+        effect = slopes * (1 - np.eye(*slopes.shape)) * self.duration * max(len(x) / 5, 1)
+        effect[:, len(self.plant.H) : n] = 0
+        driven, sizes = np.zeros(n), np.zeros(n)
+        for _ in range(n):
+            driven = np.where(driven > 0, driven, effect @ np.r_[driven, limits.radius])
+        most, weights = np.where(driven > 0, _FAR_FACE * driven, np.inf), abs(self.directions)
         for axis in np.flatnonzero(weights.any(axis=0)):
             used = weights[:, axis] > 0
-            units[axis] = np.min(self.spans[used] / weights[used, axis]) / 4
-        shares = np.random.default_rng(0).uniform(-1, 1, (len(x), len(units)))
-        near = np.c_[x, np.tile(self.limits.centre, (len(x), 1))] + shares * units / 2
-        slopes = np.nan_to_num(abs(self.f.slopes(points(near)).centre), posinf=0).mean(axis=0)
-        effect = slopes * (1 - np.eye(*slopes.shape)) * self.duration * max(len(x) / 5, 1)
-        effect[:, n - len(self.plant.parameters) : n] = 0
-        for _ in range(2 * n):
-            known = units[:n] > 0
-            driving = (effect[known, :n] / units[:n][known, None]).max(axis=0, initial=0)
-            driven = effect @ units
-            with np.errstate(divide="ignore"):
-                found = np.where(driving > 0, 1 / driving, 0.0)
-            found = np.where((driven > 0) & (found > 0), np.minimum(found, 100 * driven), found)
-            units[:n] = np.where(known, units[:n], found if found[~known].any() else driven)
+            size = np.min(self.spans[used] / weights[used, axis]) / 4
+            sizes[axis] = size if size < most[axis] else 0
+        for _ in range(n):
+            known = sizes > 0
+            driving = (effect[known, :n] / sizes[known, None]).max(axis=0, initial=0)
+            found = np.minimum(1 / np.where(driving > 0, driving, np.inf), most / 10)
+            sizes = np.where(known, sizes, found)
+        units = np.r_[np.where(sizes > 0, sizes, driven), limits.radius]
         lone = np.maximum(abs(self.start.centre), self.start.radius)
         units[:n] = np.where(units[:n] > 0, units[:n], np.where(lone > 0, lone, 1))
         return units

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from controllers.guarantees.faces import Face
 from controllers.guarantees.tracking.nonlinear_request import NonlinearRequest
-from controllers.logic.tasks import look_ahead, settles_in, split, waits
+from controllers.logic.tasks import is_always, look_ahead, settles_in, split, waits
 from controllers.search.clock import Clock, OutOfTime
 from controllers.search.refusal import Outcome
 from controllers.search.tracking.unrolling import NO
@@ -29,6 +30,7 @@ _FIRST_STEPS, _GROWTH = 8, 1.5
 _PATIENCE, _PROGRESS = 2, 0.95  # lengths, whose badness is not that share of the least before
 _CLOSE_LENGTHS = 1.12  # between two with this ratio, no other is tried
 _TIGHT = 0.3  # of its guessed margins: the shortest run is passed over if it gives up more
+_DETOURS = 4
 _PASSED_OVER = NO_RUN - 1
 _SEARCH_TIME = 0.85  # of the limit; the rest is for explaining a refusal
 _SHARES = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
@@ -47,8 +49,10 @@ class NonlinearSearch:
                 f"{MAX_STEPS:,} for a nonlinear plant"
             )
         self.model, self._caution = Model(request), 1.0
-        self._ways: dict[tuple[bool, int], Array | None] = {}
         self.best = Trial(np.inf, "no way from the start through the regions was found")
+        # Of the present detour: its best trial, the faces that it avoids, and its waypoints.
+        self._lead, self._shunned = self.best, frozenset[Face]()
+        self._ways: dict[int, Array | None] = {}
 
     def outcome(self) -> Outcome:
         """The best plan that is found in time, and what limits it. A lasting formula's run comes
@@ -56,17 +60,30 @@ class NonlinearSearch:
         timed_out = False
         try:
             if all(settles_in(term) for term in self.formula.lasting):
-                self._climb(cycling=False)
+                self._detours(cycling=False)
             if self.formula.lasting and not self._solved and self.best.plan is None:
-                self._climb(cycling=True)
+                self._detours(cycling=True)
         except OutOfTime:
             timed_out = True
         limit = "" if self._solved else self._explained()
+        if limit and waits(self.formula.task) and any(map(is_always, self.formula.lasting)):
+            limit += ". A G term must hold after the goal too, for ever; 'safe U goal' ends there"
         return Outcome(self.best.plan, self.best.relation, limit, timed_out)
 
     @property
     def _solved(self) -> bool:
         return self.best.risk <= self.request.allowed_risk()
+
+    def _detours(self, *, cycling: bool) -> None:
+        """The waypoints know nothing of the dynamics. So where the formula leaves a choice, try
+        again without the face that was to blame."""
+        self._shunned = frozenset()
+        for _ in range(_DETOURS):
+            self._ways, self._lead = {}, Trial(np.inf, "")
+            self._climb(cycling=cycling)
+            if self._solved or self._lead.face is None or self._lead.face in self._shunned:
+                return
+            self._shunned |= {self._lead.face}
 
     def _climb(self, *, cycling: bool) -> None:
         """Longer and longer runs, until that stops helping; then lengths next to the best."""
@@ -90,17 +107,18 @@ class NonlinearSearch:
     def _attempt(self, length: int, cycling: bool, *, choosy: bool = False) -> float:
         """The least badness at one length. If ``choosy``, a tight run is passed over."""
         self.clock.stage(f"planning a {'cycle' if cycling else 'run'} of {length:,} steps")
-        course = Course(self.model, self.formula, length, length if cycling else 1, self.needed)
+        course = Course(
+            self.model, self.formula, length, length if cycling else 1, self.needed, self._shunned
+        )
         if course.unrolling.root is NO or (x := self._guess(course)) is None:
             return np.inf
         attempt, least = Attempt(self.request, course, x, self._caution, self.clock), np.inf
-        shot = attempt.first_shot(self.best.badness - NO_RUN if self.best.badness > NO_RUN else 0)
+        shot = attempt.first_shot(max(self._lead.badness - NO_RUN, 0))
         if choosy and shot.fits and shot.intrusion > _TIGHT:
             return _PASSED_OVER
         for trial in attempt.trials(shot):
             self._caution, least = attempt.caution, min(least, trial.badness)
-            if (trial.risk, trial.badness) < (self.best.risk, self.best.badness):
-                self.best = trial
+            self.best, self._lead = (min(old, trial, key=_rank) for old in (self.best, self._lead))
             if self._solved:
                 break
         return least
@@ -109,7 +127,7 @@ class NonlinearSearch:
         """With no step bounds, one way serves every length; and if a fair length has none, no
         other has."""
         cycling = course.period > 1
-        key = cycling, course.length if self.needed else 0
+        key = course.length if self.needed else 0
         if key not in self._ways:
             self._ways[key] = waypoints(course, self.clock)
         if (way := self._ways[key]) is None:
@@ -167,14 +185,19 @@ class NonlinearSearch:
         trial = self._assessed(milder, self.best, NonlinearRelation(error, relation.steps))
         return trial.risk <= request.allowed_risk()
 
-    @staticmethod
-    def _assessed(request: NonlinearRequest, trial: Trial, relation: NonlinearRelation) -> Trial:
+    def _assessed(
+        self, request: NonlinearRequest, trial: Trial, relation: NonlinearRelation
+    ) -> Trial:
         assert trial.witness is not None
         try:
-            return trial._replace(plan=planned(request, relation, trial.witness))
+            return trial._replace(plan=planned(request, relation, trial.witness, self._whole_clock))
         except CertificationError as error:
             known = str(error) in trial.limit
             return trial._replace(plan=None, limit=trial.limit + f"; and {error}" * (not known))
+
+
+def _rank(trial: Trial) -> tuple[float, float]:
+    return trial.risk, trial.badness
 
 
 def _between(tried: dict[int, float]) -> int | None:

@@ -59,7 +59,7 @@ class _Lines:
         self.course, self.knots, self.careful, model = course, knots, careful, course.model
         self.axes = np.flatnonzero(model.directions.any(axis=0))
         weights = abs(model.directions[:, self.axes])
-        self.units = np.where(weights > 0, model.spans[:, None] / (weights + 1e-300), 0).max(
+        self.units = (model.spans[:, None] / np.where(weights > 0, weights, np.inf)).max(
             axis=0, initial=0
         )
         # By node, the share of each waypoint. A cycle closes on its first.
@@ -87,9 +87,13 @@ class _Lines:
         if unrolling.root is NO:
             return None
         switch = switches(self.program, unrolling, needed_nodes(unrolling))
-        for demand in unrolling.nodes:
-            if isinstance(demand, Demand):
+        for demand in (node for node in unrolling.nodes if isinstance(node, Demand)):
+            if demand.face not in self.course.shunned:
                 self._impose(demand, switch[demand])
+            elif switch[demand] < 0:
+                return None
+            else:
+                self.program.add(self.program.rows(1, 0, 0), switch[demand], 1)
         found = self.program.solve(
             clock, mip_max_nodes=_NODES, mip_abs_gap=0.3, mip_max_improving_sols=3
         )

@@ -104,6 +104,12 @@ PROBLEMS = {
     "sequence": YARD | {"formula": "!far U (near & (!shed U far))"},
     "deadlines": YARD | {"formula": "F[0:20] near & F[30:40] far & G[0:40] !shed"},
     "comparisons": PENDULUM | {"formula": "F[0:3s] abs(z[0] - 1) <= 0.1", "regions": None},
+    "a goal out of reach, or another": YARD
+    | {
+        "formula": "F[0:15] (behind | near)",
+        "regions": YARD["regions"] | {"behind": where(3, {0: (-1.2, -0.2)})},
+        "inputs": Box([1, -0.5], [3, 0.5]),
+    },
     "cycle": YARD | {"formula": "G F near & G F far"},
     "beacons": YARD | {"sensors": ranges},
     "bearing": YARD | {"sensors": range_and_bearing, "sensor_noise": [0.01, 0.002]},
@@ -289,6 +295,8 @@ def test_another_plant_can_stand_in():
     assert result.validate(100, progress=False).plants == 8
     assert result.validate(20, plant=Pendulum(9.75), progress=False)
     assert not result.validate(20, plant=Pendulum(30), progress=False)
+    first = simulate(result.controller, 1, runs=8, initial=[0.1, 0], progress=False).x[:, 0]
+    assert (first[:, :2] == [0.1, 0]).all() and {9.7, 9.9} < set(first[:, 2])
     assert "gravity from 9.7 to 9.9" in str(result) and result.controller.estimate.size == 2
     assert "gravity * sin(x[0])" in PROBLEMS["uncertain"]["plant"].equations()
 
