@@ -458,7 +458,7 @@ def _contents(holder: Any) -> list[Any]:
         base: Any = next(kind for kind in _MAPPINGS if isinstance(holder, kind))
         is_system = base.__contains__(holder, "updfcn")
         # python-control writes its ``_current_params`` in each call, before it reads them.
-        scratch = _SCRATCH | {"_current_params"} if is_system else _SCRATCH
+        scratch = _SCRATCH | {"_current_params", "slycot_installed"} if is_system else _SCRATCH
         pairs = (p for p in base.items(holder) if type(p[0]) is not str or p[0] not in scratch)
         return [part for pair in pairs for part in pair]
     if isinstance(holder, types.FunctionType):

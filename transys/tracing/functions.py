@@ -8,6 +8,7 @@ again with its own numbers. So is every input, if the function needs them as pla
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -46,6 +47,8 @@ def trace(
     >>> graph([np.array([[0.0, 0.0], [1.0, -1.0]])])
     [array([0. , 0.5])]
     """
+    if control := sys.modules.get("control.exception"):
+        control.slycot_check()  # its first call sets a global, which is no memory of the user's
     paths, single = Paths(function, replacements, numbers_only=numbers_only), np.arange(0)
     try:
         general = paths.graph(sizes)

@@ -505,5 +505,6 @@ def _of_scipy() -> dict[Any, Callable[..., Any]]:
 
     models = {getattr(linalg, n): MODELS[getattr(np.linalg, n)] for n in ("inv", "det", "norm")}
     models[linalg.solve] = MODELS[np.linalg.solve]
-    models[linalg.block_diag] = functools.partial(arrays.moved, linalg.block_diag, range(32))
+    for arranged in linalg.block_diag, linalg.toeplitz, linalg.circulant, linalg.hankel:
+        models[arranged] = functools.partial(arrays.moved, arranged, range(32))
     return models | scipy_models()

@@ -20,7 +20,7 @@ import control
 import flint
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 from scipy.spatial import distance
 
 from oracles import assert_computes
@@ -123,6 +123,8 @@ def filled(x, u):
         written_through(lambda matrix: np.linalg.matrix_power(matrix, 1)),
         of_either_type(np.zeros_like),
         of_either_type(lambda value: np.full(2, value)),
+        lambda x, u: linalg.toeplitz(x) @ linalg.circulant(x * u) @ x,
+        lambda x, u: u - control.dlqr(A, [[0], [1]], np.eye(2), 1)[0] @ x,
     ],
 )
 def test_it_is_traced_exactly(function):
