@@ -51,11 +51,11 @@ def _entries(source: BoxSource, reduced: tuple[int, ...], first: int, last: int)
     """The table's rows ``first..last-1``."""
     grid, inputs = source.grid, len(source.inputs)
     cells = np.ravel_multi_index(np.unravel_index(np.arange(first, last), reduced), grid.shape)
-    centres, actions = (
-        np.repeat(grid.point(cells).T, inputs, axis=1),
-        np.tile(np.arange(inputs), cells.size),
-    )
-    return source.offsets(centres, actions).reshape(cells.size, inputs, 2, -1)
+    # Input by input: neighbouring pairs that share their input are enclosed faster.
+    centres = np.tile(grid.point(cells).T, inputs)
+    actions = np.repeat(np.arange(inputs), cells.size)
+    by_cell = np.arange(actions.size).reshape(inputs, cells.size).T
+    return source.offsets(centres, actions).take(by_cell, axis=0)
 
 
 def table_of(

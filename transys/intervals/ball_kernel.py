@@ -27,6 +27,7 @@ from transys.compiled.jit import kernel
 LANES = 128
 _UNIT, _LIBM, _MORE = 2.0**-52, 2.0**-48, 1 + 2.0**-49
 _TINY = 1e-150  # covers underflow, and its square is still a normal number
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(24)])
 
 
 @njit(inline="always")
@@ -90,8 +91,6 @@ def _rare(
         return _hull(min(b_low, c_low), max(b_high, c_high))
     if not b_known:
         return math.nan, math.nan
-    if operation == MAX:
-        return _hull(max(low, b_low), max(high, b_high))
     return (1.0, 0.0) if low > b_high else (0.0, 0.0) if high <= b_low else (0.5, 0.5)  # GREATER
 
 
@@ -104,10 +103,10 @@ def _sine(x: float, quarter_turns: float) -> tuple[float, float]:
     half_turns = np.floor(x * (1 / math.pi) + quarter_turns / 2 + 0.5)
     y = x - (half_turns - quarter_turns / 2) * math.pi
     sign, square = 1 - 2 * (half_turns - 2 * np.floor(half_turns / 2)), y * y
-    sine = cosine = 1.0
-    for k in range(11, 0, -1):
-        sine = 1 - sine * square * (1 / (2 * k * (2 * k + 1)))
-        cosine = 1 - cosine * square * (1 / (2 * k * (2 * k - 1)))
+    sine = cosine = 0.0
+    for k in range(11, -1, -1):
+        sine = _INVERSE_FACTORIALS[2 * k + 1] - sine * square
+        cosine = _INVERSE_FACTORIALS[2 * k] - cosine * square
     return sign * y * sine, sign * cosine
 
 
@@ -121,80 +120,92 @@ def run(
     reads ``varying[a, :, lane]``, GATHER reads ``fixed[a, :, rows[lane]]``, and STORE writes
     register a to ``out[b, :, lane]``.
     """
-    middles, radii = np.zeros((registers, LANES)), np.zeros((registers, LANES))
+    # The registers' middles and radii. A slice of them would cost more than most instructions do,
+    # since numba counts its references.
+    m, r = np.zeros((registers, LANES)), np.zeros((registers, LANES))
     for first in range(start, end, LANES):
         count = min(LANES, end - first)
+        one_row = (rows[first : first + count] == rows[first]).all()
         for line in range(len(code)):
-            operation, i, j, k = code[line, 0], code[line, 2], code[line, 3], code[line, 4]
-            m, r = middles[code[line, 1]], radii[code[line, 1]]
+            operation, to = code[line, 0], code[line, 1]
+            a, b, c = code[line, 2], code[line, 3], code[line, 4]
             if operation == LOAD:
-                given, given_radius = varying[i, 0, first:], varying[i, 1, first:]
                 for n in range(count):
-                    m[n], r[n] = given[n], given_radius[n]
-                continue
-            if operation == GATHER:
-                given, given_radius, at = fixed[i, 0], fixed[i, 1], rows[first:]
+                    lane = np.uint64(first + n)
+                    m[to, n], r[to, n] = varying[a, 0, lane], varying[a, 1, lane]
+            elif operation == GATHER and one_row:
+                middle, radius = fixed[a, 0, rows[first]], fixed[a, 1, rows[first]]
                 for n in range(count):
-                    m[n], r[n] = given[np.uint64(at[n])], given_radius[np.uint64(at[n])]
-                continue
-            a, ra = middles[i], radii[i]
-            if operation == STORE:
-                kept, kept_radius = out[j, 0, first:], out[j, 1, first:]
+                    m[to, n], r[to, n] = middle, radius
+            elif operation == GATHER:
                 for n in range(count):
-                    kept[n], kept_radius[n] = a[n], ra[n]
-                continue
-            b, rb = middles[j], radii[j]
-            if operation == ADD or operation == SUB:  # noqa: SIM109
+                    row = np.uint64(rows[np.uint64(first + n)])
+                    m[to, n], r[to, n] = fixed[a, 0, row], fixed[a, 1, row]
+            elif operation == STORE:
+                for n in range(count):
+                    lane = np.uint64(first + n)
+                    out[b, 0, lane], out[b, 1, lane] = m[a, n], r[a, n]
+            elif operation == ADD or operation == SUB:  # noqa: SIM109
                 sign = 1.0 if operation == ADD else -1.0
-                for n in range(LANES):
-                    total = a[n] + sign * b[n]
-                    m[n], r[n] = total, (ra[n] + rb[n] + abs(total) * _UNIT) * _MORE
+                for n in range(count):
+                    total = m[a, n] + sign * m[b, n]
+                    m[to, n], r[to, n] = total, (r[a, n] + r[b, n] + abs(total) * _UNIT) * _MORE
             elif operation == MUL:
-                for n in range(LANES):
-                    product, spread = a[n] * b[n], abs(a[n]) * rb[n] + ra[n] * (abs(b[n]) + rb[n])
-                    m[n], r[n] = product, (spread + abs(product) * _UNIT) * _MORE + _TINY
+                for n in range(count):
+                    product, spread = (
+                        m[a, n] * m[b, n],
+                        abs(m[a, n]) * r[b, n] + r[a, n] * (abs(m[b, n]) + r[b, n]),
+                    )
+                    m[to, n], r[to, n] = product, (spread + abs(product) * _UNIT) * _MORE + _TINY
             elif operation == NEG:
-                for n in range(LANES):
-                    m[n], r[n] = -a[n], ra[n]
+                for n in range(count):
+                    m[to, n], r[to, n] = -m[a, n], r[a, n]
             elif operation == SQUARE:
-                for n in range(LANES):
-                    low, high = _ends(abs(a[n]), ra[n])
-                    m[n], r[n] = _between(0.0 if low < 0 else low * low, high * high, _UNIT)
+                for n in range(count):
+                    low, high = _ends(abs(m[a, n]), r[a, n])
+                    m[to, n], r[to, n] = _between(0.0 if low < 0 else low * low, high * high, _UNIT)
             elif operation == INV:
-                for n in range(LANES):
-                    low, high = _ends(a[n], ra[n])
+                for n in range(count):
+                    low, high = _ends(m[a, n], r[a, n])
                     clear = (low > 0) | (high < 0)
                     defined = 0 * (low + high) if clear else math.nan
-                    m[n], r[n] = _between(1 / low + defined, 1 / high, _UNIT)
+                    m[to, n], r[to, n] = _between(1 / low + defined, 1 / high, _UNIT)
+            elif operation == MAX:
+                for n in range(count):
+                    (low, high), (b_low, b_high) = _ends(m[a, n], r[a, n]), _ends(m[b, n], r[b, n])
+                    defined = 0 * (m[a, n] + r[a, n]) + 0 * (m[b, n] + r[b, n])
+                    middle, radius = _hull(max(low, b_low), max(high, b_high))
+                    m[to, n], r[to, n] = middle + defined, radius + defined
             elif operation == SIN or operation == COS:  # noqa: SIM109
                 turns = 0.0 if operation == SIN else 1.0
-                for n in range(LANES):
-                    value, slope = _sine(a[n], turns)
-                    error = 1e-14 * (1 + abs(a[n]))
-                    reach = ((abs(slope) + error) * ra[n] + ra[n] * ra[n] / 2 + error) * _MORE
-                    wide, defined = not reach < 1, 0 * (a[n] + ra[n])
-                    m[n], r[n] = (0.0 if wide else value) + defined, 1.0 if wide else reach
+                for n in range(count):
+                    value, slope = _sine(m[a, n], turns)
+                    error = 1e-14 * (1 + abs(m[a, n]))
+                    reach = ((abs(slope) + error) * r[a, n] + r[a, n] * r[a, n] / 2 + error) * _MORE
+                    wide, defined = not reach < 1, 0 * (m[a, n] + r[a, n])
+                    m[to, n], r[to, n] = (0.0 if wide else value) + defined, 1.0 if wide else reach
             elif operation == NARROW:  # the part of a within b; all of a, if b says nothing
-                for n in range(LANES):
-                    (low, high), (b_low, b_high) = _ends(a[n], ra[n]), _ends(b[n], rb[n])
+                for n in range(count):
+                    (low, high), (b_low, b_high) = _ends(m[a, n], r[a, n]), _ends(m[b, n], r[b, n])
                     known, defined = 0 * (b_low + b_high) == 0, 0 * (low + high)
                     low = b_low if known & (b_low > low) else low
                     high = b_high if known & (b_high < high) else high
-                    m[n], r[n] = _between(low + defined, high, 0.0)
+                    m[to, n], r[to, n] = _between(low + defined, high, 0.0)
             elif operation == INSIDE:  # 0 if a is strictly inside b, and otherwise NaN
-                for n in range(LANES):
-                    within = (abs(a[n] - b[n]) + ra[n]) * _MORE < rb[n]
-                    m[n], r[n] = 0 * rb[n] if within else math.nan, 0.0
-            elif operation == SIZE:  # a point that is at least |a|
-                for n in range(LANES):
-                    m[n], r[n] = (abs(a[n]) + ra[n]) * _MORE, 0.0
-            elif operation == ABOUT:  # all numbers that are no larger than |a|
-                for n in range(LANES):
-                    m[n], r[n] = 0 * a[n], (abs(a[n]) + ra[n]) * _MORE
-            elif operation == MIDDLE or operation == RADIUS:  # noqa: SIM109
-                for n in range(LANES):
-                    m[n], r[n] = a[n] if operation == MIDDLE else ra[n], 0.0
-            else:
-                c, rc = middles[k], radii[k]
                 for n in range(count):
-                    m[n], r[n] = _rare(operation, a[n], ra[n], b[n], rb[n], c[n], rc[n])
+                    within = (abs(m[a, n] - m[b, n]) + r[a, n]) * _MORE < r[b, n]
+                    m[to, n], r[to, n] = 0 * r[b, n] if within else math.nan, 0.0
+            elif operation == SIZE:  # a point that is at least |a|
+                for n in range(count):
+                    m[to, n], r[to, n] = (abs(m[a, n]) + r[a, n]) * _MORE, 0.0
+            elif operation == ABOUT:  # all numbers that are no larger than |a|
+                for n in range(count):
+                    m[to, n], r[to, n] = 0 * m[a, n], (abs(m[a, n]) + r[a, n]) * _MORE
+            elif operation == MIDDLE or operation == RADIUS:  # noqa: SIM109
+                for n in range(count):
+                    m[to, n], r[to, n] = m[a, n] if operation == MIDDLE else r[a, n], 0.0
+            else:
+                for n in range(count):
+                    m[to, n], r[to, n] = _rare(
+                        operation, m[a, n], r[a, n], m[b, n], r[b, n], m[c, n], r[c, n]
+                    )
