@@ -1,9 +1,22 @@
-"""ROCS's engine and balance, whose tables of successors would take 5 GB and 164 GB."""
+"""Nonlinear problems on grids that no symmetry helps.
+
+They are the vehicle in a faint wind; and ROCS's engine and balance, whose tables of successors
+would take 5 GB and 164 GB.
+"""
 
 import numpy as np
 
+from case_studies import vehicle
 from controllers import synthesize
 from transys import Box, Grid, GridAbstraction, SampledODE
+
+
+class VehicleInWind(vehicle.Vehicle):
+    """Its speed depends on where it is, however little, so every cell is integrated on its own."""
+
+    def dynamics(self, x, u):
+        east, north, turn = super().dynamics(x, u)
+        return east + 1e-9 * x[1], north + 1e-9 * x[0], turn
 
 
 class Engine(SampledODE):
@@ -24,6 +37,12 @@ class Balance(SampledODE):
 
     def dynamics(self, x, u):
         return x[1], (0.588 * np.sin(x[0]) - 0.1 * x[1] + 0.3 * u[0] * np.cos(x[0])) / 0.024
+
+
+def vehicle_in_wind():
+    states, inputs = Grid([0, 0, -3.4], [10, 10, 3.4], 0.2), Grid([-0.9, -0.9], [0.9, 0.9], 0.3)
+    abstraction = GridAbstraction(VehicleInWind(symmetry=False), states, inputs)
+    return synthesize(abstraction, "!wall U goal", vehicle.REGIONS)
 
 
 def engine(step=1e-4):

@@ -29,7 +29,7 @@ PROBLEMS = {
     "building": study("smart_building", "nominal_controller"),
     "dcdc": study("dcdc"),
     "vehicle": study("vehicle"),
-    "vehicle-no-symmetry": study("vehicle", symmetry=False),
+    "vehicle-in-wind": lambda: importlib.import_module("large_grids").vehicle_in_wind(),
     "aircraft": study("aircraft"),
     "van-der-pol": study("van_der_pol"),
     "engine": lambda: importlib.import_module("large_grids").engine(),
@@ -41,7 +41,7 @@ PROBLEMS = {
 }
 SLOW = {"aircraft", "aircraft-x10", "engine", "balance"}  # solved once when warm
 # The SCOTS example that each problem is compared with.
-PEERS = {"dcdc": "dcdc"} | dict.fromkeys(["building", "vehicle", "vehicle-no-symmetry"], "vehicle")
+PEERS = {"dcdc": "dcdc"} | dict.fromkeys(["building", "vehicle", "vehicle-in-wind"], "vehicle")
 
 
 def worker(problem, repeats):
