@@ -1,4 +1,15 @@
-"""The relation between a grid abstraction and its system."""
+"""The relation between a grid abstraction and its system.
+
+It holds if each cell's successors, under each input that it enables, hold those of all its states.
+There are three cases:
+
+- Traced dynamics. The successors are interval enclosures, so the claim holds if they are those of
+  the system as it is now. It is traced again, and the table is worked out again.
+- Affine dynamics. The radii that the kernels use are held against the system's own matrices.
+- A bound of the user's, or a periodic axis that is not proved to be so. The claim is only sampled.
+
+In each case some states are also moved by the system's own step, which can refute the claim.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,16 @@
-"""Successor boxes of affine maps on a grid, in closed form."""
+"""Successor boxes of affine maps on a grid, in closed form.
+
+Under x' = A x + b + w, the states within r of a centre c go to within |A| r + |w| of A c + b. Here
+r is half a cell, twice the grid's slack, and the measurement's error. That error is added once more
+for the next measurement, and ``outward_margin`` for round-off. In units of cells, the centre of
+the image is affine in the cell's position, so a ``BoxMap`` needs one matrix, shift and radius.
+``FeedbackRefinement.verify`` holds those numbers against the system's.
+
+An axis with no width has no room for a margin. An input is enabled only if no other axis, no
+disturbance and no error reaches that axis, and the state rests on it. Where deviations from it
+shrink, resting to within round-off will do. Where they do not, the step must give the very same
+float, and the state is assumed to start at that float and to stay there.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Successor boxes that rest on a bound which the user wrote."""
+"""Successor boxes that rest on a bound which the user wrote. Nothing here is proved.
+
+The states within r of a centre go to within r' of the centre's successor. ``growth_bound`` gives r'
+outright. From a ``jacobian_bound`` M, r' is |M| r + w for a map. For an ODE it is the solution of
+dr/dt = M r + w at the sampling time (Reissig, Weber and Rungger, 2017), and the centre's successor
+is the Runge-Kutta method's, give or take its change when the substeps are halved.
+
+Assumed are the bound, that estimate of the integration error, and that the dynamics repeat along
+the periodic and the invariant axes. Samples can refute these, and no more.
+"""
 
 from __future__ import annotations
 
@@ -57,6 +66,7 @@ class AssumedBoxes:
         self._added: Array | None = None
         self.shared_axes = axes("invariant_axes", system.invariant_axes, grid.dimension)
         self._test_invariance(grid)
+        self.assumed_periods = [axis for axis in grid.periodic if axis not in self.shared_axes]
 
     @property
     def added(self) -> Array:

@@ -1,7 +1,11 @@
 """Kernels for maps that send a cell and an action to a box of cells.
 
 ``shape`` is a tuple, so that each dimension is compiled with its loops unrolled. A box is the
-inclusive range ``low..high`` of positions; along a periodic axis it may run past the end.
+inclusive range ``low..high`` of positions; along a periodic axis it may run past the end. An action
+whose box is empty, or leaves the grid, is not enabled.
+
+A proof reads the boxes through ``whole_offsets``, ``list_boxes`` and ``list_given_boxes`` alone.
+The other kernels serve the game solver, whose strategy is checked afterwards.
 """
 
 from __future__ import annotations
@@ -294,14 +298,14 @@ def list_given_boxes(shape: Shape, periodic: Any, boxes: Any, sizes: Any, member
 
 @kernel
 def whole_offsets(
-    balls: Any, centres: Any, share: float, layout: Any, shape: Any, periodic: Any, offsets: Any
-) -> None:
+    balls: Any, centres: Any, share: float, steps: Any, widths: Any, margins: Any,
+    shape: Any, periodic: Any, offsets: Any,
+) -> None:  # fmt: skip
     """The moves, in whole cells, from each centre into its box of ``balls``.
 
-    ``layout`` holds each axis's step, width and margin. A radius grows by that margin, and by
-    ``share`` of the numbers' size. An axis with no width must not be left at all.
+    A radius grows by its axis's margin, and by ``share`` of the numbers' size. An axis with no
+    width must not be left at all. A NaN fails the test of ``usable``, so its box is empty.
     """
-    steps, widths, margins = layout[0], layout[1], layout[2]
     for item in range(len(offsets)):
         usable = True
         for axis in range(len(shape)):

@@ -1,4 +1,16 @@
-"""Where the successor boxes of a system on a grid come from, if they have no closed form."""
+"""The successor boxes of a system on a grid, where they have no closed form.
+
+The controller sees the state to within ``error``, and ``Grid.locate`` gives it a cell whose centre
+is within half a cell and twice the grid's slack of what it sees. So the true state is within
+``radius``, the sum of these, of that centre. A *method* gives a box around the successors of all
+such states: ``ProvedBoxes`` by interval arithmetic, ``AssumedBoxes`` from the user's growth bound,
+or ``AffineBoxes``. That box is widened by ``error``, for the next measurement, and by a margin for
+round-off and slack. The cells that it then meets hold every cell that can be seen next.
+
+An input is not enabled if its box is not finite, leaves the grid, or moves at all along an axis
+with no width. Boxes are kept as moves in whole cells, so one serves all cells along an axis where
+a shift of the state only shifts its future.
+"""
 
 from __future__ import annotations
 
@@ -50,10 +62,10 @@ class ProvedBoxes:
             for k in every
             if field.f[k] is (field.x[k] if is_map else ZERO) and not (radius[k] or disturbance[k])
         ]
-        self._untuned, self._grid = (
-            Enclosures(dynamics, inputs, radius, disturbance, grid.step),
-            grid,
-        )
+        # The cell of such an axis still holds the states within its slack, which other axes feel.
+        radius = np.maximum(radius, 2 * grid.slack)
+        self._untuned = Enclosures(dynamics, inputs, radius, disturbance, grid.step)
+        self._grid = grid
 
     def compare(self, system: NonlinearSystem, grid: Grid) -> None:
         """Refuse equations that differ from the Python."""
@@ -108,13 +120,14 @@ class BoxSource:
 
         grid, found = self.grid, np.empty((len(actions), 2, self.grid.dimension), np.int32)
         periodic = np.isin(range(grid.dimension), grid.periodic)
-        layout = np.array([grid.step, grid.width, self.margin(0.0)])
         boxes = np.require(self.method.boxes(centres, actions), float, ["C", "W"])
         whole_offsets(
             boxes,
             np.require(centres, float, ["C", "W"]),
             _ROUND_OFF,
-            layout,
+            grid.step,
+            grid.width,
+            self.margin(0.0),
             np.array(grid.shape),
             periodic,
             found,

@@ -1,4 +1,10 @@
-"""The finite abstraction of a continuous system on a grid."""
+"""The finite abstraction of a continuous system on a grid.
+
+The claim: if a cell enables an input, every state that can be seen in that cell moves, under that
+input and any disturbance, to one that is seen in one of the cell's successors. It is argued where
+the successors are made: in ``affine_arena`` for affine maps, and in ``box_source`` for all else.
+This file chooses between them, lists what they assume, and notices a system that has since changed.
+"""
 
 from __future__ import annotations
 
@@ -176,8 +182,11 @@ class GridAbstraction(Immutable, TransitionSystem):
         lines = [ContinuousSystem.assumption]
         if self.rests_on_a_bound:
             lines.append(self.system.assumption)
-            if self.source is not None and self.source.method.untraced:
+            assert self.source is not None
+            if self.source.method.untraced:
                 lines.append("code that could not be traced has no memory, and is not random")
+            if self.source.method.shared_axes:
+                lines.append("the dynamics and the bound are alike along invariant_axes")
         elif isinstance(self.system, NonlinearSystem):
             lines += [TRACED, LIBRARY_IS_ACCURATE]
         return (
@@ -187,7 +196,7 @@ class GridAbstraction(Immutable, TransitionSystem):
 
     @property
     def assumed_periods(self) -> list[int]:
-        """The periodic axes along which traced dynamics were not seen to be periodic."""
+        """The periodic axes along which nonlinear dynamics were not seen to be periodic."""
         return getattr(self.source and self.source.method, "assumed_periods", [])
 
     def drifting_axes(self) -> list[int]:

@@ -3,11 +3,16 @@
 So that few are, the grid is cut into *tiles*, with a linear model of the step for each input. The
 models rule out whole ranges of inputs, then single ones, and show which tiles lie near a game's
 frontier.
+
+The models only guide the solver. A proof rests on ``_boxes``: the enclosure of the cell's
+successors from ``box_source``, cut to the *hull*, which encloses those of the cell's whole tile.
+Both hold every true successor, so their common part does.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +32,18 @@ _MODEL_BYTES = 2**28
 _GROUP, _CELLS_IN_A_TASK, _PAIRS_IN_A_TASK = 16, 2**15, 2**15
 _PRICE_OF_A_SIDE = 0.002  # against a model's doubt, both in cells
 _DOUBT = 0.01  # cells; it covers the models' single precision, with the share 1e-6 of their size
+
+
+class _TileModels(NamedTuple):
+    """In cells, with a last axis for the pairs of a tile and an input. A point d away from the
+    tile's middle has its successors within ``doubt`` of ``centre + slopes @ d``, and all are from
+    ``low`` to ``high``. Where there is no model, the doubt is infinite."""
+
+    centre: Array
+    slopes: Array
+    doubt: Array
+    low: Array
+    high: Array
 
 
 def require_few_pairs(source: BoxSource) -> None:
@@ -76,7 +93,7 @@ class OnDemandArena(Arena):
         actions = rng.integers(len(self.source.inputs), size=128)
 
         def price(trial: Indices) -> float:
-            doubt = self._linear(self._over_tiles_of(trial), centres, actions)[2].max(axis=0)
+            doubt = self._linear(self._over_tiles_of(trial), centres, actions).doubt.max(axis=0)
             return float(np.minimum(doubt, 10).mean() + _PRICE_OF_A_SIDE * trial.max())
 
         while np.ceil(self.shape / sides).prod() > min(most_tiles, max(self.size // 16, 1)):
@@ -87,10 +104,7 @@ class OnDemandArena(Arena):
             sides = min(trials, key=price)
         return tuple(sides.tolist())
 
-    def _linear(
-        self, tile: Enclosures, centres: Array, actions: Indices
-    ) -> tuple[Array, Array, Array, Array]:
-        """In cells: c, V, r and the box. Where there is no model, r is infinite."""
+    def _linear(self, tile: Enclosures, centres: Array, actions: Indices) -> _TileModels:
         grid, (box, moved, V) = self.source.grid, tile.models(centres, actions)
         step, corner = grid.step[:, None], (grid.lower - grid.step / 2)[:, None]
         with np.errstate(invalid="ignore", over="ignore"):
@@ -103,19 +117,20 @@ class OnDemandArena(Arena):
             doubt = doubt + _DOUBT + 1e-6 * size
             known = np.isfinite((doubt + box.sum(axis=1)).sum(axis=0)) & (size.max(axis=0) < 1e9)
             reach = box[:, 1] + self.source.margin(0.0)[:, None]
-            ends = np.array([box[:, 0] - reach - corner, box[:, 0] + reach - corner]) / step
-        return (
+            low, high = (box[:, 0] - reach - corner) / step, (box[:, 0] + reach - corner) / step
+        return _TileModels(
             np.where(known, centre, 0),
             np.where(known, slopes, 0),
             np.where(known, doubt, np.inf),
-            ends,
+            low,
+            high,
         )
 
     def _model(self, over_a_tile: Enclosures, tiles: Indices) -> int:
         grid, inputs, sides = self.source.grid, len(self.source.inputs), np.array(self._sides)
         places = np.transpose(np.unravel_index(tiles, self._tiles)) * sides + (sides - 1) / 2
         centres = np.repeat((grid.lower + places * grid.width).T, inputs, axis=1)
-        centre, slopes, doubt, ends = self._linear(
+        centre, slopes, doubt, low, high = self._linear(
             over_a_tile, centres, np.tile(np.arange(inputs), tiles.size)
         )
         flat = np.vstack([centre, doubt, slopes.reshape(-1, centres.shape[1])])
@@ -123,7 +138,7 @@ class OnDemandArena(Arena):
 
         # A cell more on each side; and the whole axis, if nothing is known or the seam is crossed.
         last = np.subtract(self.shape, 1)[:, None]
-        low, high = np.floor(ends[0] - 1), np.floor(ends[1] + 1)
+        low, high = np.floor(low - 1), np.floor(high + 1)
         whole = ~np.isfinite(low + high) | (self._periodic[:, None] & ((low < 0) | (high > last)))
         low, high = (
             np.where(whole, end, np.clip(side, 0, last)) // sides[:, None]

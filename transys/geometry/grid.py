@@ -1,4 +1,13 @@
-"""Uniform grids, and the one rule for edges that meet."""
+"""Uniform grids, and the one rule for edges that meet.
+
+Edges that a user means to coincide, such as 9.4 + 0.1 and 9.5, differ by round-off. So each axis
+has a ``slack``, a few last places of its largest number. A point within the slack below an edge
+counts as on it, and so does one that far outside the grid; a centre that near to 0 is 0.
+
+What a proof needs of this: ``locate`` gives a point only a cell whose centre is within
+``width / 2 + 2 * slack`` of it, on each axis and up to whole periods. Whoever bounds a cell's
+successors starts from that radius. A point with a NaN or an infinity has no cell.
+"""
 
 from __future__ import annotations
 

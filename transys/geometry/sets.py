@@ -1,4 +1,11 @@
-"""Closed subsets of R^n: the regions of a specification, and sets of starts."""
+"""Closed subsets of R^n: the regions of a specification, and sets of starts.
+
+A proof asks a region two things of a box: whether it surely ``covers`` all of it, and whether it
+may ``touch`` it. A linear function is greatest over a box at the corner that its signs pick. So a
+polytope covers a box if each face holds at its worst corner, and misses it if some face fails at
+its best. Those sums are rounded to nearest, so a caller leaves room for their last places. A union
+covers what one of its parts does, which errs on the safe side.
+"""
 
 from __future__ import annotations
 

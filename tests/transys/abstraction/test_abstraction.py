@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from oracles import pre, random_abstraction, successor_sets
-from transys import Grid, GridAbstraction, LTISystem
+from transys import DiscreteMap, Grid, GridAbstraction, LTISystem
 
 
 def test_successors_are_the_cells_that_the_corners_span(rng):
@@ -55,6 +55,36 @@ def test_an_axis_with_no_width_allows_only_inputs_that_keep_it():
     assert GridAbstraction(coupled, grid, [0.5]).drifting_axes() == [1]
     assert GridAbstraction(plant, grid, [0.5], disturbance=1e-30).actions(2) == []
     assert GridAbstraction(LTISystem(0.5, 1), Grid(2, 2, 1), [0, 1]).successors(0, 1) == [0]
+
+
+class Amplifier(DiscreteMap):
+    state_dimension, input_dimension = 2, 1
+
+    def dynamics(self, x, u):
+        return 0.5 * x[0] + u[0] + 1e11 * (x[1] - 1), x[1]
+
+
+def test_a_state_beside_an_axis_with_no_width_lands_in_its_cells_successors():
+    grid, x = Grid([-8, 1], [8, 1], 0.5), [0, 1 + 1e-11]
+    successors = GridAbstraction(Amplifier(), grid, [0]).successors(grid.index(x), 0)
+    assert grid.index(Amplifier().step(x, [0])) in successors
+
+
+def test_the_axes_that_a_bound_takes_on_trust_are_among_the_assumptions():
+    class Bounded(DiscreteMap):
+        state_dimension, input_dimension, invariant_axes = 2, 1, (1,)
+
+        def dynamics(self, x, u):
+            return 0.5 * x[0], x[1] + u[0]
+
+        def jacobian_bound(self, u):
+            return np.eye(2)
+
+    grid = Grid([0, 0], [4, 4], 1, periodic=[0, 1])
+    assert GridAbstraction(Bounded(), grid, [0]).assumptions[-2:] == (
+        "the dynamics and the bound are alike along invariant_axes",
+        "the dynamics are periodic along axis 0",
+    )
 
 
 @pytest.mark.parametrize(
