@@ -150,7 +150,7 @@ def design(
         raise ValueError("sensors is for a nonlinear plant; an LTISystem has its own C")
     family = None
     if isinstance(plant, Uncertain):
-        family, plant = plant._family(), _centre(plant)
+        family, plant = plant._family(), plant._centre()
     request = Request(
         instance("plant", plant, LTISystem),
         formula,
@@ -206,14 +206,6 @@ def _require_axes_for_the_past(plant: LTISystem, states: Grid) -> None:
             f"a grid needs an axis for each past input that the delay stores, here {stored}; leave "
             "out states to track one run, which needs none"
         )
-
-
-def _centre(plant: Uncertain) -> LTISystem:
-    """The centre's plant. A sampling time that depends on a parameter is not the family's."""
-    centre = plant.at()
-    ends = (plant.at(**{name: end}) for name, pair in plant.ranges.items() for end in pair)
-    shared = all(end._terms.sampling_time == centre._terms.sampling_time for end in ends)
-    return centre if shared else centre.replace(sampling_time=None)
 
 
 def _warn_of_the_formula(request: Requirement) -> None:

@@ -33,6 +33,8 @@ from .nonlinear import WithParameters
 _SURVEYED = 16
 _COMPARED = 64  # points, each of which makes a plant
 
+Reader = Callable[[LTISystem, list[Any]], Any]  # of a plant, and what its makers assumed
+
 
 class Uncertain(Immutable, TransitionSystem):
     """The plants ``function(**values)``, for all values within ``ranges``.
@@ -139,25 +141,32 @@ class Uncertain(Immutable, TransitionSystem):
             self._check(graph)
         return self._of(_where_defined(graph))
 
+    def _centre(self) -> LTISystem:
+        """The centre's plant, with its sampling time only if no parameter enters that."""
+        centre = self.at()
+        if centre._terms.sampling_time is None:
+            return centre
+        period = self._trace(lambda plant, assumed: [plant._terms.sampling_time or 0.0])
+        varies = any(node.operation == "argument" for node in _where_defined(period).nodes)
+        return centre.replace(sampling_time=None) if varies else centre
+
     def _samples(self) -> list[LTISystem]:
         """Plants to simulate, corners among them."""
         return self._family().samples_like(self.at())
 
-    def _entries(self, call: Callable[..., Any]) -> Callable[[Array], Any]:
-        """With one more, which is undefined where the makers' choice of states does not hold."""
+    def _of_a_point(self, read: Reader, call: Callable[..., Any]) -> Callable[[Array], Any]:
+        """What ``read`` finds in a plant, as a function of the parameters."""
         function, names = self.function, list(self.ranges)
+        return lambda point: read(*call(function, dict(zip(names, point.tolist(), strict=True))))
 
-        def entries(point: Array) -> Any:
-            plant, assumed = call(function, dict(zip(names, point.tolist(), strict=True)))
-            return *matrices_of(plant), np.array([sum(np.where(a, 0.0, np.nan) for a in assumed)])
-
-        return entries
+    def _trace(self, read: Reader) -> Graph:
+        call = self._survey.call
+        pairs = [*replacements(), (call, call)]
+        return trace(self._of_a_point(read, call), [len(self.ranges)], replacements=pairs)
 
     def _traced(self) -> Graph:
-        call = self._survey.call
         try:
-            pairs = [*replacements(), (call, call)]
-            graph = trace(self._entries(call), [len(self.ranges)], replacements=pairs)
+            graph = self._trace(_entries)
         except Untraceable as error:
             self._require_alike()
             raise ValueError(f"function cannot be traced: {error}") from error
@@ -197,7 +206,7 @@ class Uncertain(Immutable, TransitionSystem):
         family.require_defined()
         self._require_assumed(Graph(graph.nodes, graph.outputs[-1:]).pruned())
         domain = Domain([len(self.ranges)], self._box.lower, self._box.upper, count=_COMPARED)
-        entries = self._entries(self._survey.call)
+        entries = self._of_a_point(_entries, self._survey.call)
 
         def numbers(point: Array) -> Any:
             """Where a continuous model's noise vanishes, its plant keeps no record of it."""
@@ -246,6 +255,11 @@ class Uncertain(Immutable, TransitionSystem):
             f"{name} from {a:.6g} to {b:.6g}" for name, (a, b) in self.ranges.items()
         )
         return f"<Uncertain plant of {counted(self.state_dimension, 'state')}: {ranges}>"
+
+
+def _entries(plant: LTISystem, assumed: list[Any]) -> Any:
+    """With one more, which is undefined where the makers' choice of states does not hold."""
+    return *matrices_of(plant), np.array([sum(np.where(a, 0.0, np.nan) for a in assumed)])
 
 
 def _where_defined(graph: Graph) -> Graph:

@@ -239,8 +239,10 @@ def test_a_unit_needs_a_sampling_time():
         design(LTISystem(0.5, 1), "F[0:2s] z0 >= 1", inputs=Box(-1, 1), initial=0)
 
 
-def test_an_uncertain_sampling_time_is_none():
-    plant = Uncertain(lambda dt: from_continuous(-1, 1, dt, F=0.01, E=0.01), dt=(0.1, 0.2))
+@pytest.mark.parametrize("period", [lambda a: 0.2 + a / 10, lambda a: 0.2 + a * (a * a - 1) / 10])
+def test_an_uncertain_sampling_time_is_none(period):
+    """The second is the same at the centre and at both ends."""
+    plant = Uncertain(lambda a: from_continuous(-1, 1, period(a), F=0.01, E=0.01), a=(-1, 1))
     with pytest.raises(ValueError, match="needs a sampling time"):
         design(plant, "F[0:2s] z0 >= 0.1", inputs=Box(-1, 1), initial=0)
 
