@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -19,7 +19,7 @@ from transys.support.validation import flag, instance, number
 from .guarantees.design import Design
 from .guarantees.grid.problem import GridProblem
 from .guarantees.request import Request, Requirement
-from .guarantees.tracking.nonlinear_request import Code, NonlinearRequest, Sensors
+from .guarantees.tracking.nonlinear_request import Code, Noise, NonlinearRequest, Sensors
 from .guarantees.tracking.rates import rated
 from .guarantees.tube.sensed_request import SensedRequest, sensed_plant
 from .search.clock import Clock, OutOfTime, running_clock
@@ -31,11 +31,30 @@ from .search.tracking.run_search import RunSearch
 from .search.tube.tube_design import TubeDesign
 from .search.uncertain.uncertain_search import UncertainSearch
 
+_KEEPS_A_RATE = "rate is kept only by a linear plant that tracks one run"
 _FEW_STATES = 2
-_FEW_LEVELS, _FEW_NOMINAL_LEVELS = (
-    16,
-    3,
-)  # of an input: so few suggest an actuator that has no others
+_FEW_LEVELS, _FEW_NOMINAL_LEVELS = 16, 3  # so few suggest an actuator that has no others
+
+
+class _Arguments(NamedTuple):
+    """Those of ``design``, but for the plant."""
+
+    formula: str
+    regions: Mapping[str, Any]
+    states: Grid | None
+    inputs: Box | Grid
+    rate: ArrayLike | None
+    initial: ArrayLike | Start | None
+    estimate: ArrayLike | None
+    confidence: float
+    K: ArrayLike | None
+    L: ArrayLike | None
+    distribution_free: bool
+    sensors: Sensors
+    process_noise: Noise
+    sensor_noise: Noise
+    progress: bool | None
+    seconds: float
 
 
 def design(
@@ -92,86 +111,71 @@ def design(
     (True, True)
     """
     refuse_a_model("plant", plant)
-    seconds = number("time_limit", time_limit, positive=True)
-    regions = {} if regions is None else regions
+    given = _Arguments(
+        formula=formula,
+        regions={} if regions is None else regions,
+        states=states,
+        inputs=inputs,
+        rate=rate,
+        initial=initial,
+        estimate=estimate,
+        confidence=confidence,
+        K=K,
+        L=L,
+        distribution_free=flag("distribution_free", distribution_free),
+        sensors=sensors,
+        process_noise=process_noise,
+        sensor_noise=sensor_noise,
+        progress=progress,
+        seconds=number("time_limit", time_limit, positive=True),
+    )
     _warn_of_levels(inputs, states)
     if isinstance(plant, Uncertain) and states is not None:
         raise ValueError("an Uncertain plant tracks one run, and takes no grid: leave out states")
-    nonlinear = isinstance(plant.at() if isinstance(plant, Uncertain) else plant, NonlinearSystem)
-    if rate is not None and (nonlinear or states is not None):
+    if not isinstance(plant.at() if isinstance(plant, Uncertain) else plant, NonlinearSystem):
+        return _for_a_linear_plant(plant, given)
+    if rate is not None:
         raise ValueError(
-            "rate is kept only by a linear plant that tracks one run: "
-            + (
-                "make the last input a state of the dynamics, and its change the input"
-                if nonlinear
-                else "leave out states"
-            )
+            f"{_KEEPS_A_RATE}: make the last input a state of the dynamics, and its change the "
+            "input"
         )
-    if nonlinear and flag("distribution_free", distribution_free):
+    if distribution_free:
         raise ValueError("a nonlinear plant's noise is bounded or Gaussian, not distribution_free")
-    if nonlinear and states is None:
-        code = Code(plant, sensors)
-        traced = code.plant(initial, process_noise, sensor_noise)
-        wanted = NonlinearRequest(
-            traced,
-            formula,
-            regions,
-            inputs=inputs,
-            estimate=estimate,
-            confidence=confidence,
-            code=code,
-        )
-        _warn_of_the_formula(wanted)
-        return _along_a_run(wanted, K, L, progress, seconds)
-    if isinstance(process_noise, Gaussian) or isinstance(sensor_noise, Gaussian):
-        raise ValueError(
-            "a Gaussian process_noise or sensor_noise is for a nonlinear plant without states; an "
-            "LTISystem's is F w1 and E w2"
-        )
-    if isinstance(plant, NonlinearSystem) and states is not None:
-        if callable(sensors):
-            raise ValueError("with states, sensors must be a matrix; leave states out")
-        sensed = sensed_plant(
-            plant,
-            states=states,
-            inputs=inputs,
-            initial=initial,
-            sensors=sensors,
-            process_noise=process_noise,
-            sensor_noise=sensor_noise,
-        )
-        asked = SensedRequest(
-            sensed, formula, regions, states=states, inputs=inputs, estimate=estimate, system=plant
-        )
-        _warn_of_the_formula(asked)
-        with running_clock(seconds, progress) as clock:
-            return TubeDesign(asked, K, L, clock).design()
-    if sensors is not None:
+    if states is None:
+        return _along_a_nonlinear_run(plant, given)
+    return _in_a_tube(instance("plant", plant, NonlinearSystem), states, given)
+
+
+def _for_a_linear_plant(plant: Any, given: _Arguments) -> Design:
+    """By the methods ``tracking``, ``uncertain``, ``game`` and ``grid``."""
+    states, K, L, family = given.states, given.K, given.L, None
+    if given.rate is not None and states is not None:
+        raise ValueError(f"{_KEEPS_A_RATE}: leave out states")
+    if given.sensors is not None:
         raise ValueError("sensors is for a nonlinear plant; an LTISystem has its own C")
-    family = None
     if isinstance(plant, Uncertain):
         family, plant = plant._family(), plant._centre()
     request = Request(
         instance("plant", plant, LTISystem),
-        formula,
-        regions,
-        inputs=inputs,
-        initial=initial,
-        estimate=estimate,
-        confidence=confidence,
-        distribution_free=distribution_free,
-        process_noise=process_noise,
-        sensor_noise=sensor_noise,
+        given.formula,
+        given.regions,
+        inputs=given.inputs,
+        initial=given.initial,
+        estimate=given.estimate,
+        confidence=given.confidence,
+        distribution_free=given.distribution_free,
+        process_noise=_bound(given.process_noise),
+        sensor_noise=_bound(given.sensor_noise),
         family=family,
     )
     _warn_of_the_formula(request)
     if isinstance(states, Grid):
         _require_axes_for_the_past(request.plant, states)
-    own, request = request.plant, rated(request, rate)
+    own, request = request.plant, rated(request, given.rate)
     for model in own, request.plant:
         K, L = model._with_past("K", K), model._with_past("L", L)
-    if states is not None and isinstance(inputs, Grid):
-        return design_on_a_grid(GridProblem(request, states), K, L, progress)
+    if states is not None and isinstance(given.inputs, Grid):
+        return design_on_a_grid(GridProblem(request, states), K, L, given.progress)
 
     def search(clock: Clock) -> Outcome:
         if family is not None:
@@ -185,19 +189,77 @@ def design(
             )
         return GameSearch(request, instance("states", states, Grid), clock).outcome()
 
-    return _found(request, search, seconds, progress)
+    return _found(request, search, given)
 
 
-def _found(
-    request: Request, search: Callable[[Clock], Outcome], seconds: float, progress: bool | None
-) -> Design:
+def _along_a_nonlinear_run(plant: Any, given: _Arguments) -> Design:
+    """By the method ``nonlinear``."""
+    code = Code(plant, given.sensors)
+    request = NonlinearRequest(
+        code.plant(given.initial, given.process_noise, given.sensor_noise),
+        given.formula,
+        given.regions,
+        inputs=given.inputs,
+        estimate=given.estimate,
+        confidence=given.confidence,
+        code=code,
+    )
+    _warn_of_the_formula(request)
+    if given.K is not None or given.L is not None:
+        raise ValueError(
+            "a nonlinear plant's gains vary along its run, so K and L cannot be given; with "
+            "states, a Grid, they can"
+        )
+    found = _found(request, lambda clock: NonlinearSearch(request, clock).outcome(), given)
+    assert isinstance(found.relation, NonlinearRelation)
+    code.require_same(request.plant, found.relation._visited(), request.limits)
+    return found
+
+
+def _in_a_tube(plant: NonlinearSystem, states: Grid, given: _Arguments) -> Design:
+    """By the method ``tube``."""
+    if callable(given.sensors):
+        raise ValueError("with states, sensors must be a matrix; leave states out")
+    sensed = sensed_plant(
+        plant,
+        states=states,
+        inputs=given.inputs,
+        initial=given.initial,
+        sensors=given.sensors,
+        process_noise=_bound(given.process_noise),
+        sensor_noise=_bound(given.sensor_noise),
+    )
+    request = SensedRequest(
+        sensed,
+        given.formula,
+        given.regions,
+        states=states,
+        inputs=given.inputs,
+        estimate=given.estimate,
+        system=plant,
+    )
+    _warn_of_the_formula(request)
+    with running_clock(given.seconds, given.progress) as clock:
+        return TubeDesign(request, given.K, given.L, clock).design()
+
+
+def _found(request: Request, search: Callable[[Clock], Outcome], given: _Arguments) -> Design:
     """What a search comes to in time, if that meets the request."""
     outcome = Outcome(None, None, "time", True)
-    with contextlib.suppress(OutOfTime), running_clock(seconds, progress) as clock:
+    with contextlib.suppress(OutOfTime), running_clock(given.seconds, given.progress) as clock:
         outcome = search(clock)
     if outcome.plan is None or outcome.risk > request.allowed_risk():
-        raise refusal(request, outcome, seconds)
+        raise refusal(request, outcome, given.seconds)
     return Design(outcome.plan, outcome.relation)
+
+
+def _bound(noise: Noise) -> ArrayLike | Box | None:
+    if isinstance(noise, Gaussian):
+        raise ValueError(
+            "a Gaussian process_noise or sensor_noise is for a nonlinear plant without states; an "
+            "LTISystem's is F w1 and E w2"
+        )
+    return noise
 
 
 def _require_axes_for_the_past(plant: LTISystem, states: Grid) -> None:
@@ -210,28 +272,7 @@ def _require_axes_for_the_past(plant: LTISystem, states: Grid) -> None:
 
 def _warn_of_the_formula(request: Requirement) -> None:
     for doubt in request.reading.doubts:
-        warnings.warn(doubt, stacklevel=3)
-
-
-def _along_a_run(
-    request: NonlinearRequest,
-    K: ArrayLike | None,
-    L: ArrayLike | None,
-    progress: bool | None,
-    seconds: float,
-) -> Design:
-    """For a nonlinear plant with no grid."""
-    if K is not None or L is not None:
-        raise ValueError(
-            "a nonlinear plant's gains vary along its run, so K and L cannot be given; with "
-            "states, a Grid, they can"
-        )
-    found = _found(
-        request, lambda clock: NonlinearSearch(request, clock).outcome(), seconds, progress
-    )
-    assert request.code is not None and isinstance(found.relation, NonlinearRelation)
-    request.code.require_same(request.plant, found.relation._visited(), request.limits)
-    return found
+        warnings.warn(doubt, stacklevel=4)
 
 
 def _warn_of_levels(inputs: Box | Grid, states: Grid | None) -> None:
