@@ -26,11 +26,18 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch,
         assert not shown or re.fullmatch(pattern, printed, re.S), printed
 
 
+def sections(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.S)
-    for target in re.findall(r"\]\(([^)#]+)", prose):
-        assert (page.parent / target).exists(), target
+    for target, section in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not section or section in sections(path), (target, section)
 
 
 @pytest.mark.parametrize("package", ["transys", "relations", "relations.testing", "controllers"])
