@@ -131,13 +131,13 @@ class Attempt:
             about = functools.partial(
                 Linearisation, self.shooting, z, room, self.sigmas, self.caution
             )
-            gains = Reweighting(about()).best(weights, self.clock)
+            gains = Reweighting(about()).best(weights)
             if gains is None:
                 yield Trial(NO_RUN, "no gains were found that keep the error finite")
                 return
             if number + 1 >= _SURE_ROUNDS and gains.share < _WORTH_A_DESCENT:
                 self.clock.stage("improving the gains")
-                gains = descended(about(_LONG_RUN), gains, self.clock)
+                gains = descended(about(_LONG_RUN), gains)
             trial, sizes = self._judged(z, gains)
             yield trial
             projected = trial.badness * min(trial.badness / least, 1) ** (_ROUNDS - number)

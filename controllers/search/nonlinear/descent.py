@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from controllers.search.clock import Clock
 from transys.observers.linearised import Tables
 from transys.support.validation import Array
 
@@ -22,7 +21,7 @@ _SHARPNESS = 30  # of the soft maximum
 _MAX_NUMBERS = 3e7  # of the responses, which are all kept
 
 
-def descended(about: Linearisation, start: Gains, clock: Clock) -> Gains:
+def descended(about: Linearisation, start: Gains) -> Gains:
     """The best gains on the way. It ends when at its recent pace they would not come to fit."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -34,7 +33,6 @@ def descended(about: Linearisation, start: Gains, clock: Clock) -> Gains:
     scale = _shared(about, gaussian_filter1d(abs(gains), 4, axis=0, mode="nearest"))
     mean, square, best, history = 0 * gains, 0 * gains, start._replace(share=np.inf), []
     for iteration in range(1, _ITERATIONS + 1):
-        clock.require_time()
         K, M = gains[:, :m], gains[:, m:].swapaxes(1, 2)
         tables = own._replace(M=M, L=own.A @ M)
         with np.errstate(all="ignore"):

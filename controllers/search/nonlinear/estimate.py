@@ -24,7 +24,7 @@ from .shooting import Shooting
 
 _ROUNDS_OF_REMAINDER = 5
 _CAP = 2.5  # times its linear part: a size beyond that would blow up, and hide what helps
-_WATCHED_STEPS = 160  # with more slots, the rows are looked at in strides
+_WATCHED_STEPS, _MAX_RESPONSES = 160, 5e7  # with more, the rows are looked at in strides
 
 
 class Sigmas(NamedTuple):
@@ -58,6 +58,7 @@ class Linearisation:
             len(course.nodes),
             course.lasting * math.ceil(more / course.period) * course.period,
         )
+        self._clock = shooting.clock
         self.slots = position(np.arange(count + more), count, course.loop)
         self.z, self.sigmas, self.caution = z[course.nodes[self.slots]], sigmas, caution
         n, z, self.count = model.n, self.z, len(self.z)
@@ -74,7 +75,8 @@ class Linearisation:
         _, first, same = np.unique(both, axis=0, return_index=True, return_inverse=True)
         self.rows = both[np.sort(first)]
         self.of_column = np.argsort(np.argsort(first))[same.ravel()][len(units) :]
-        self.stride = math.ceil(self.count / _WATCHED_STEPS)
+        fitting = _MAX_RESPONSES / (len(self.rows) * self.count * (n + self.p))
+        self.stride = math.ceil(self.count / min(_WATCHED_STEPS, fitting))
         self.watched = np.arange(self.count)[::-1][:: self.stride][::-1]
         self.of_slot = np.searchsorted(self.watched, np.arange(self.count))
         self.rooms = np.full((len(self.watched), len(self.rows)), np.inf)
@@ -94,6 +96,7 @@ class Linearisation:
         n, p, step = self.model.n, self.p, np.concatenate([self.A, self.B], axis=2)
         x, estimate = np.eye(n), np.zeros((n, n))
         for k in range(self.count):
+            self._clock.require_time()
             innovation = np.hstack([self.C[k] @ (x - estimate), np.eye(p)])
             corrected, z = tables.M[k] @ innovation, np.zeros((len(self.units), x.shape[1] + p))
             corrected[:, :-p] += estimate

@@ -10,7 +10,7 @@ from controllers.guarantees.faces import Face, Faces
 from controllers.guarantees.tracking.nonlinear_request import NonlinearRequest
 from relations.nonlinear.closed_loop import Source
 from relations.nonlinear.expansion import expansion
-from relations.nonlinear.nonlinear_error import MAX_SUBSTEPS
+from relations.nonlinear.nonlinear_error import MAX_SUBSTEPS, most_substeps
 from transys import Gaussian
 from transys.observers.sensed import integrated
 from transys.support.balls import Balls
@@ -92,7 +92,8 @@ class Model:
         """So many that the error can grow only a little in each."""
         slopes = np.nan_to_num(self.f.slopes(points(z)).most[..., : self.n], posinf=0)
         needed = abs(np.linalg.eigvals(slopes)).max() * self.duration / _GROWTH_IN_A_SUBSTEP
-        return min(2 ** math.ceil(math.log2(max(needed, _LEAST_SUBSTEPS))), MAX_SUBSTEPS)
+        substeps = 2 ** math.ceil(math.log2(max(needed, _LEAST_SUBSTEPS)))
+        return min(substeps, most_substeps(self.plant, len(z)))
 
     def units(self, x: Array) -> Array:
         """A size for each state and input, on a run near ``x``.

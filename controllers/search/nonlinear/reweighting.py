@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.search.clock import Clock
 from relations.tracking.nominal_run import position
 from transys.observers.linearised import Tables
 from transys.support.validation import Array
@@ -49,7 +48,7 @@ class Reweighting:
     def __init__(self, about: Linearisation) -> None:
         self.about, self.course, self.model = about, about.course, about.model
 
-    def best(self, weights: Weights | None, clock: Clock) -> Gains | None:
+    def best(self, weights: Weights | None) -> Gains | None:
         """From the weights of a like run, if there was one. The rounds do not always improve, so
         the best is kept."""
         rate, best = (1.0 if weights is None else _LEARNING_RATE), None
@@ -59,7 +58,6 @@ class Reweighting:
             else weights._replace(prices=weights.prices**0.5)
         )
         for _ in range(_ROUNDS):
-            clock.require_time()
             try:
                 with np.errstate(all="ignore"):
                     K, tables = self._regulator(weights.costs), self._observer(weights.variances)

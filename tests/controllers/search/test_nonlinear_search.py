@@ -44,8 +44,8 @@ def test_descent_improves_on_reweighting_and_the_estimate_is_near_the_proof(turn
     attempt, shot = turning
     rooms = attempt._rooms(shot.z, attempt.course.choose(shot.z, attempt._margins))
     about = Linearisation(attempt.shooting, shot.z, rooms.min(axis=0), attempt.sigmas, 1.0)
-    first = Reweighting(about).best(None, attempt.clock)
-    better = descended(about, first, attempt.clock)
+    first = Reweighting(about).best(None)
+    better = descended(about, first)
     assert better.share < 0.95 * first.share
     assert attempt._judged(shot.z, better)[0].badness == pytest.approx(better.share, rel=0.05)
 
