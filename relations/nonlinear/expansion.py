@@ -25,7 +25,7 @@ from transys.intervals.expressions import ONE, ZERO, Expression, derivatives, va
 from transys.intervals.lowering import lowered
 from transys.intervals.program import Program
 from transys.support.balls import Balls, share
-from transys.support.validation import Array
+from transys.support.validation import Array, Mask
 from transys.tracing.graph import Graph, Node
 
 _ENDS = np.arange(9) / 8  # of the stretches; these and the weights are exact in floating point
@@ -94,15 +94,10 @@ class Expansion:
         found = _integral(self._curvatures(boxes), _CURVATURE_WEIGHTS)
         H, squared = found[count:], self.first == self.second
         sizes, both_ways = reach[self.first] * reach[self.second], 2 * H.most
-        together = np.zeros(count)
+        together: Array = np.zeros(count)
         if held is not None and np.isfinite(H.most).all():
             mixed = (self.first < held.first) & (self.second >= held.first)
-            factors = np.zeros((count, held.first, len(reach) - held.first))
-            places = self.output[mixed], self.first[mixed], self.second[mixed] - held.first
-            factors[places], used = 2 * H.centre[mixed], np.zeros(factors.shape[:2], bool)
-            used[places[:2]], combined = True, np.zeros(used.shape)
-            combined[used] = held.sizes(factors[used])
-            together = combined @ reach[: held.first]
+            together = self._with_the_held(2 * H.centre, mixed, reach, held)
             both_ways = np.where(mixed, 2 * H.radius, both_ways)
 
         def summed(of_squares: Array) -> Any:
@@ -116,6 +111,16 @@ class Expansion:
             above, below = np.where(kinked, apart, above), np.where(kinked, apart, below)
         radius = (above + below) / 2 * SAFE + UNDERFLOW
         return Balls((above - below) / 2, np.where(np.isfinite(found[:count].most), radius, np.nan))
+
+    def _with_the_held(self, factors: Array, mixed: Mask, reach: Array, held: Held) -> Array:
+        """By output, a bound on the sum of factor z_a z_b over the ``mixed`` entries, in which b is
+        held and a is not. It is the sum over a of |z_a| times |the sum over b|."""
+        output, a, b = self.output[mixed], self.first[mixed], self.second[mixed]
+        rows = np.zeros((len(self.f), held.first, len(reach) - held.first))
+        rows[output, a, b - held.first] = factors[mixed]
+        used, sums = rows.any(axis=2), np.zeros(rows.shape[:2])
+        sums[used] = held.sizes(rows[used])
+        return sums @ reach[: held.first]
 
 
 @functools.lru_cache(16)

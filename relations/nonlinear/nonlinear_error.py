@@ -3,11 +3,11 @@
 ``ClosedLoop`` proves the tube one step at a time. That is all that a finite task needs.
 
 **For ever**, under bounded noise, the run ends in a loop, and so do the controller's tables. Freeze
-each push of one turn, as a box. While the true pushes stay in those boxes, the error (d, e) at the
-start of a turn obeys a linear system with a constant matrix T and a constant set of pushes. Step it
-for k turns, from E(0) to E(k), until T^k is small, and let the box B hold E(0) to E(k). For any
-later turn t, compare the true error with one that starts at the turn 0 and gets the last k turns'
-pushes ::
+each push of one turn, as a box, beside that of the noise. While the true pushes stay in those
+boxes, the error (d, e) at the start of a turn obeys a linear system with a constant matrix T and a
+constant set of pushes. Step it for k turns, from E(0) to E(k), until T^k is small, and let the box
+B hold E(0) to E(k). For any later turn t, compare the true error with one that starts at the turn 0
+and gets the last k turns' pushes ::
 
     error(t)  =  [T^k error(0) + those pushes]  +  T^k (error(t - k) - error(0))
 
@@ -32,6 +32,7 @@ from relations.tracking.nominal_run import NominalRun
 from relations.tracking.tracking_error import Band, Deviation
 from transys import CertificationError
 from transys.observers.linearised import LinearisedPlant
+from transys.observers.traced_plant import TracedPlant
 from transys.support.balls import Balls
 from transys.support.validation import Array, Indices, integer, number, real_array
 from transys.support.values import Immutable
@@ -40,7 +41,8 @@ from .closed_loop import BlowUp, ClosedLoop
 from .zonotope import Rows
 
 MAX_STATES, MAX_NODES, MAX_SUBSTEPS = 32, 4000, 64
-_MAX_CLOSING_STEPS = 4000
+_MAX_CLOSING_STEPS, _MAX_ENTRIES = 4000, 10**7
+_BEYOND_FAR = 1e-300  # at least the risk that any Gaussian source exceeds ``zonotope.FAR``
 _CONTRACTED, _ROOMY = 0.004, 1.1  # the most of B that T^k B may be; B over the largest E
 
 
@@ -71,8 +73,10 @@ class NonlinearError(Immutable):
             raise ValueError("K must hold a gain for each node of the run")
         if (observed.length, observed.loop) != (run.length, run.loop):
             raise ValueError("the observer's tables do not repeat with the run")
-        if run.length > MAX_NODES or self.substeps > MAX_SUBSTEPS:
-            raise ValueError(f"the limits are {MAX_NODES:,} nodes and {MAX_SUBSTEPS} substeps")
+        if run.length > MAX_NODES:
+            raise ValueError(f"a run of {run.length:,} steps is past the limit of {MAX_NODES:,}")
+        if self.substeps > (most := most_substeps(self.plant, run.length)):
+            raise ValueError(f"{self.substeps:,} substeps are past this run's limit of {most}")
         self.certain = self.plant.noise is not None
         self._tubes: dict[tuple[int | None, bytes], Tube] = {}
 
@@ -118,22 +122,25 @@ class NonlinearError(Immutable):
         tube = self.tube(weights, steps)
         outputs, inputs = (_band(rows) for rows in (tube.outputs, tube.inputs))
         unknown = np.full(outputs.std.shape, np.inf)
-        return Deviation(outputs, inputs, unknown, tube.loop, self._risk(tube.watched))
+        return Deviation(outputs, inputs, unknown, tube.loop, self.risk(tube))
 
-    def risk_of_leaving(self, tube: Tube) -> float:
+    def risk(self, tube: Tube) -> float:
         """That the tube fails, which includes that |z - z_bar| exceeds its size at ``sigmas``."""
-        return self._risk(tube.watched)
-
-    def _risk(self, watched: int) -> float:
         from scipy.special import ndtr
 
-        beyond_far = 1e-300
-        return 0.0 if self.certain else 2 * watched * float(ndtr(-self.sigmas)) * SAFE + beyond_far
+        tails = 2 * tube.watched * float(ndtr(-self.sigmas)) * SAFE
+        return 0.0 if self.certain else tails + _BEYOND_FAR
 
 
 def _band(rows: Rows) -> Band:
     radius = (rows.radius + 2.0**-51 * abs(rows.centre)) * SAFE
     return Band(rows.centre - radius, rows.centre + radius, rows.std, np.zeros(rows.std.shape))
+
+
+def most_substeps(plant: TracedPlant, nodes: int) -> int:
+    """For which the flow's matrices fit in memory."""
+    n, m = plant.state_dimension, plant.input_dimension
+    return min(MAX_SUBSTEPS, max(_MAX_ENTRIES // (nodes * n * (2 * n + m)), 1))
 
 
 def require_few_states(count: int) -> None:
@@ -215,7 +222,8 @@ def _add_the_difference(closed: ClosedLoop, power: Balls, moving: Indices, radiu
 
 
 def _turn(closed: ClosedLoop) -> Balls:
-    """T, the product of the matrices of the assignments in the run's loop."""
+    """T, the product of the matrices of the assignments in the run's loop. A step writes du, w
+    and s before it reads them, so only the columns of d and e count."""
     factors, size = [], closed.s.stop
     for (node, _), made in closed.assignments.items():
         if node >= closed.run.loop:

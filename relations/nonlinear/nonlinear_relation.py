@@ -156,7 +156,7 @@ class NonlinearRelation(TrackingRelation):
         when = "at every step" if self.steps is None else f"up to step {self.steps - 1}"
         detail = f"||z - z_bar|| is at most {at_most(self.epsilon)} {when}"
         if not self.error.certain:
-            detail += f", but for a probability of {at_most(self.error.risk_of_leaving(tube))}"
+            detail += f", but for a probability of {at_most(self.error.risk(tube))}"
         return Verdict.proof(detail, *self._assumptions(), UNCLIPPED)
 
     def _assumptions(self) -> list[str]:

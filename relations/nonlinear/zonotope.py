@@ -15,10 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from relations.linear.moments import SAFE, UNDERFLOW
+from transys import CertificationError
 from transys.support.balls import share
 from transys.support.validation import Array, Mask
 
 FAR = 40.0
+_MAX_COLUMNS, _MAX_NUMBERS = 10**6, 2 * 10**7  # SAFE covers a sum over so many columns
 _FADED = 1e-7  # a column below this share of each row's radius is not worth keeping apart
 
 
@@ -46,7 +48,10 @@ class _Columns:
     def add(self, rows: slice, block: Array) -> None:
         """New columns, which are 0 in the other rows."""
         count = self.matrix.shape[1]
-        if (end := count + block.shape[1]) > self._room.shape[1]:
+        end, most = count + block.shape[1], min(_MAX_COLUMNS, _MAX_NUMBERS // len(self.matrix))
+        if end > most:
+            raise CertificationError(f"the tube needs more than the limit of {most:,} generators")
+        if end > self._room.shape[1]:
             self._room = np.hstack([self.matrix, np.zeros((len(self.matrix), end))])
         self._room[rows, count:end] = block
         self.matrix = self._room[:, :end]

@@ -217,6 +217,15 @@ def test_a_run_that_cannot_be_enclosed_is_refused(f):
         scalar(f).tube(np.eye(1), 3)
 
 
+def test_a_proof_past_a_size_limit_is_refused(monkeypatch):
+    error = scalar(lambda x, u: -x, noise=0.2)
+    with pytest.raises(ValueError, match="65 substeps are past this run's limit of 64"):
+        NonlinearError(error.run, error.observed, error.K, 65, 0)
+    monkeypatch.setattr("relations.nonlinear.zonotope._MAX_COLUMNS", 50)
+    with pytest.raises(CertificationError, match="limit of 50 generators"):
+        error.tube(np.eye(1))
+
+
 def test_a_parameter_that_moves_is_refused():
     def plant(f):
         source, zero = Dynamics(trace(f, [2, 1]), 2, 1, 0.1), Box(0, 0)
