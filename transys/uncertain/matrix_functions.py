@@ -82,7 +82,7 @@ def covering_factor(W: TaylorModel) -> TaylorModel:
     W - F F' is enclosed. If its entries are within R, then for any weights s > 0 it is at most the
     diagonal matrix of s_i sum_j R_ij / s_j, by Gershgorin's theorem. G is F beside that one's root.
     """
-    weights = np.sqrt(np.diagonal(W.size, axis1=1, axis2=2))[..., None]
+    weights = np.sqrt(np.diagonal(W.size, axis1=1, axis2=2) + TINY)[..., None]
     F = _proposed_factor(W, np.nan_to_num(weights, nan=1, posinf=1))
     miss = (W - F @ F.T).size
     diagonal = weights * (np.maximum(miss, miss.swapaxes(1, 2)) @ (1 / weights))

@@ -70,6 +70,12 @@ def test_matrix_functions_in_any_units(rng):
         assert np.trace(covering) <= 1.05 * np.trace(true)
 
 
+def test_a_singular_covariance_is_covered_closely():
+    W = np.diag([4e-20, 0, 9e20])
+    G = covering_factor(TaylorModel.constant(monomials(1, 2), W)).centre[0]
+    assert np.diag(G @ G.T) == pytest.approx(np.diag(W), rel=1e-9, abs=1e-40)
+
+
 def test_a_matrix_that_is_singular_somewhere_has_no_inverse():
     M = TaylorModel(
         monomials(1, 3), np.array([0.5, 1, 0, 0]).reshape(1, 4, 1, 1), np.zeros((1, 1, 1))
