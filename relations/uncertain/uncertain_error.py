@@ -107,18 +107,25 @@ def numbers_in_a_box(problem: Problem, partition: Partition, steps: int | None) 
     return size * max(response * size * length, mean * (steps or problem.run.length + length))
 
 
-def enclosed(
-    problem: Problem, partition: Partition, weights: Array, steps: int | None = None
-) -> Iterator[Enclosed]:
-    """For each box: the bounds at every step, or at least at the first ``steps``."""
+def past_a_limit(problem: Problem, partition: Partition, steps: int | None) -> str | None:
+    """Why ``enclosed`` refuses this work, if it does."""
     if (numbers := numbers_in_a_box(problem, partition, steps)) > MAX_NUMBERS:
-        raise ValueError(
+        return (
             f"the proof needs {numbers:,} numbers for each box of parameters, past the limit of "
             f"{MAX_NUMBERS:,}: the plant has too many states, or its loop is too slow"
         )
     if problem.filtered.steady_from > MAX_VARYING:
-        raise ValueError(f"an uncertain plant's gains may vary for at most {MAX_VARYING} steps")
-    count = max(_BATCH // numbers, 1)
+        return f"an uncertain plant's gains may vary for at most {MAX_VARYING} steps"
+    return None
+
+
+def enclosed(
+    problem: Problem, partition: Partition, weights: Array, steps: int | None = None
+) -> Iterator[Enclosed]:
+    """For each box: the bounds at every step, or at least at the first ``steps``."""
+    if reason := past_a_limit(problem, partition, steps):
+        raise ValueError(reason)
+    count = max(_BATCH // numbers_in_a_box(problem, partition, steps), 1)
     for first in range(0, len(partition), count):
         ends = (side[first : first + count] for side in (partition.lower, partition.upper))
         with np.errstate(all="ignore"):

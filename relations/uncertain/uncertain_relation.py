@@ -23,7 +23,7 @@ from transys.uncertain.filtered import FilteredFamily
 
 from .closed_loop import NoiseBounds
 from .partition import Partition
-from .uncertain_error import Problem, enclosed
+from .uncertain_error import Problem, enclosed, past_a_limit
 
 _HALVINGS, _MOST_HALVED = 3, 16
 
@@ -66,8 +66,8 @@ class UncertainRelation(TrackingRelation):
         """One for each box. Round-off is always counted. Boxes that served a finite task may be too
         wide for a bound that holds for ever, and are then halved."""
         partition, problem = self.partition, self._problem(noise, initial)
-        if flaw := partition.flaw(self.family.ranges):
-            raise CertificationError(flaw)
+        if reason := self._obstacle(problem, steps):
+            raise CertificationError(reason)
         for halvings_left in reversed(range(1 + _HALVINGS * (steps is None))):
             too_wide = []
             for number, box in enumerate(enclosed(problem, partition, weights, steps)):
@@ -83,11 +83,16 @@ class UncertainRelation(TrackingRelation):
                 raise CertificationError(f"the loop's error is not bounded for {where}")
             partition = partition.halved(partition.widest(self.family.ranges))
 
+    def _obstacle(self, problem: Problem, steps: int | None) -> str | None:
+        partition = self.partition
+        return partition.flaw(self.family.ranges) or past_a_limit(problem, partition, steps)
+
     def _is_certain(self, noise: Box | None) -> bool:
         return self._problem(noise, self.initial).certain
 
     def _why_unbounded(self) -> str:
-        return self.partition.flaw(self.family.ranges) or "some box's loop is not proved stable"
+        obstacle = self._obstacle(self._problem(None, self.initial), None)
+        return obstacle or "some box's loop is not proved stable"
 
     def _the_plant(self) -> str:
         return (

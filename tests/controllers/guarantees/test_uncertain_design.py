@@ -15,6 +15,7 @@ from controllers import design, load, simulate
 from controllers.files import archive
 from oracles import affine_loop
 from relations.testing import find_violation
+from relations.uncertain import uncertain_error
 from relations.uncertain.impulse_response import ImpulseResponse
 from transys import Box, Gaussian, Grid, LTISystem, Uncertain, Unrealizable
 
@@ -145,6 +146,18 @@ def test_a_disturbance_in_continuous_time():
     result = design(**cruise_control.problem(), process_noise=1, sensor_noise=0.5)
     assert result.guarantee.certain and result.verify().proved and result.validate(200)
     assert "at every instant" in result.verify().assumptions[1]
+
+
+def test_a_loop_that_is_too_slow_to_follow_for_ever_still_has_a_report(monkeypatch):
+    relation = solved("room").relation
+    length = relation.run.length
+    needed = uncertain_error.numbers_in_a_box(
+        relation._problem(None, relation.initial), relation.partition, length
+    )
+    monkeypatch.setattr(uncertain_error, "MAX_NUMBERS", needed)
+    bound = relation.bound_under(None)
+    assert bound(length - 1) < 1 and bound(length + 1) == INF
+    assert "too slow" in relation._why_unbounded()
 
 
 def test_a_start_on_a_face_is_not_taken_for_granted_where_h_varies():
