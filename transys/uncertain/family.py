@@ -24,7 +24,7 @@ from .evaluation import assembled, models_of
 from .taylor import Monomials, TaylorModel, monomials
 
 MAX_PARAMETERS = 10
-_MAX_HALVINGS, _MAX_OPEN_BOXES = 40, 64  # in the search for a point where the model is undefined
+_MAX_HALVINGS, _MAX_BOXES = 40, 2560  # in showing that the model is defined
 _MOST_CORNERS, _FITTING_STEPS = 32, 30
 
 
@@ -225,26 +225,25 @@ class Family(Value):
         )
 
     def require_defined(self) -> None:
-        """Halve the ranges until every entry is enclosed, or the point is found where one is
-        not."""
-        basis = monomials(len(self.names), 1)
-        lower, upper = self.ranges.lower[None], self.ranges.upper[None]
-        roots = [part for part in dict.fromkeys(self._expressions) if part.operands]
-        waiting = [(lower, upper, np.zeros(len(self.names), int))]
-        for _ in range(_MAX_HALVINGS * _MAX_OPEN_BOXES if roots else 0):
-            if not waiting:
-                return
-            lower, upper, halvings = waiting.pop()
-            models = models_of(roots, basis, lower, upper)
-            if (failed := _first_undefined(roots, models)) is None:
-                continue
-            axes = [part.value[1] for part in ordered([failed]) if part.operation == "variable"]
-            if not axes or halvings[axes].min() >= _MAX_HALVINGS:
-                raise ValueError(self._undefined(sorted(axes), (lower + upper)[0] / 2))
-            along = np.arange(len(self.names)) == min(axes, key=lambda axis: halvings[axis])
-            middle = (lower + upper) / 2
-            waiting.append((np.where(along, middle, lower), upper, halvings + along))
-            waiting.append((lower, np.where(along, middle, upper), halvings + along))
+        """Halve the ranges until every entry is enclosed; or else raise, with the point near which
+        one is not. Parts that fail along different axes are followed apart, so that their boxes add
+        up and do not multiply."""
+        basis, count = monomials(len(self.names), 1), len(self.names)
+        whole = self.ranges.lower[None], self.ranges.upper[None], np.zeros(count, int)
+        waiting, boxes = [(_partial_parts(self._expressions), *whole)], 0
+        while waiting:
+            parts, lower, upper, halvings = waiting.pop()
+            models, middle, boxes = (
+                models_of(parts, basis, lower, upper),
+                (lower + upper) / 2,
+                boxes + 1,
+            )
+            for axes, failing in _undefined_by_axes(parts, models).items():
+                if not axes or halvings[list(axes)].min() >= _MAX_HALVINGS or boxes > _MAX_BOXES:
+                    raise ValueError(self._undefined(list(axes), middle[0]))
+                along = np.arange(count) == min(axes, key=halvings.__getitem__)
+                waiting.append((failing, np.where(along, middle, lower), upper, halvings + along))
+                waiting.append((failing, lower, np.where(along, middle, upper), halvings + along))
 
     def _undefined(self, axes: list[int], point: Array) -> str:
         size = self.ranges.magnitude
@@ -257,15 +256,42 @@ class Family(Value):
         )
 
 
-def _first_undefined(
-    roots: list[Expression], models: dict[Expression, TaylorModel]
-) -> Expression | None:
-    """A part that makes a root undefined, and whose own operands are not."""
+def _partial_parts(entries: list[Expression]) -> list[Expression]:
+    """Parts that are all defined just where the entries all are. A sum or a product is defined
+    where its operands are. A branch that ends in an error is a condition, and its other side."""
+    found, seen, waiting = [], set(), list(entries)
+    while waiting:
+        if (part := waiting.pop()) in seen or not part.operands:
+            continue
+        seen.add(part)
+        if part.operation in ("add", "sub", "mul", "neg", "square", "entry"):
+            waiting += part.operands
+        elif part.operation == "select" and any(map(_is_an_error, part.operands[1:])):
+            condition, *sides = part.operands
+            found.append(condition("select", *(s if _is_an_error(s) else 0 for s in sides)))
+            waiting += sides
+        else:
+            found.append(part)
+    return found
+
+
+def _is_an_error(part: Expression) -> bool:
+    return part.operation == "constant" and math.isnan(part.value[0])
+
+
+def _undefined_by_axes(
+    parts: list[Expression], models: dict[Expression, TaylorModel]
+) -> dict[tuple[int, ...], list[Expression]]:
+    """The parts that are not enclosed, by the parameters of the innermost operation that fails."""
 
     def is_undefined(part: Expression) -> bool:
         return bool(part.operands) and not np.isfinite(models[part].size).all()
 
-    found = next(filter(is_undefined, roots), None)
-    while found is not None and (inner := next(filter(is_undefined, found.operands), None)):
-        found = inner
+    found: dict[tuple[int, ...], list[Expression]] = {}
+    for part in filter(is_undefined, parts):
+        cause = part
+        while inner := next(filter(is_undefined, cause.operands), None):
+            cause = inner
+        axes = sorted(own.value[1] for own in ordered([cause]) if own.operation == "variable")
+        found.setdefault(tuple(axes), []).append(part)
     return found

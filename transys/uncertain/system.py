@@ -5,11 +5,12 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from transys.continuous import require_own_step
+from transys.geometry.distributions import Start
 from transys.geometry.sets import Box
 from transys.interop.models import refuse_a_model
 from transys.interop.survey import Survey
@@ -32,8 +33,20 @@ from .nonlinear import WithParameters
 
 _SURVEYED = 16
 _COMPARED = 64  # points, each of which makes a plant
+_MOVING_START = (
+    "the plant's initial depends on {}; leave it out, and pass design a Box of all the starts"
+)
 
 Reader = Callable[[LTISystem, list[Any]], Any]  # of a plant, and what its makers assumed
+
+
+class _Traced(NamedTuple):
+    """The user's function: the entries of its plant's ``Matrices``, the numbers of its start, and
+    one that is undefined where the makers' choice of states does not hold."""
+
+    matrices: Graph
+    start: Graph
+    assumed: Graph
 
 
 class Uncertain(Immutable, TransitionSystem):
@@ -137,9 +150,9 @@ class Uncertain(Immutable, TransitionSystem):
 
     def _family(self) -> Family:
         """The equations of the function as it is now."""
-        if (graph := self._traced()) != self._first:
-            self._check(graph)
-        return self._of(_where_defined(graph))
+        if (traced := self._traced()) != self._first:
+            self._check(traced)
+        return self._of(_where_defined(traced.matrices))
 
     def _centre(self) -> LTISystem:
         """The centre's plant, with its sampling time only if no parameter enters that."""
@@ -164,7 +177,7 @@ class Uncertain(Immutable, TransitionSystem):
         pairs = [*replacements(), (call, call)]
         return trace(self._of_a_point(read, call), [len(self.ranges)], replacements=pairs)
 
-    def _traced(self) -> Graph:
+    def _traced(self) -> _Traced:
         try:
             graph = self._trace(_entries)
         except Untraceable as error:
@@ -175,15 +188,17 @@ class Uncertain(Immutable, TransitionSystem):
                 "function computes with the F of a sampled plant, which is no smooth function of "
                 "the parameters; change the F that it gives from_continuous instead"
             )
-        return graph
+        split = -1 - sum(part.size for part in _numbers_of(self.at().initial))
+        parts = graph.outputs[:split], graph.outputs[split:-1], graph.outputs[-1:]
+        return _Traced(*(Graph(graph.nodes, outputs).pruned() for outputs in parts))
 
     def _of(self, graph: Graph) -> Family:
         shapes = [matrix.shape for matrix in matrices_of(self.at())]
-        entries = Graph(graph.nodes, graph.outputs[:-1]).pruned()
-        return Family(list(self.ranges), self._box, entries, shapes)
+        return Family(list(self.ranges), self._box, graph, shapes)
 
     def _require_alike(self) -> None:
-        """At each end of each range, the plant exists and has the centre's sizes and start."""
+        """At each end of each range, the plant exists and has the centre's sizes and start. This
+        only names the commonest faults; it is the trace that speaks for the whole ranges."""
         centre = self.at()
         for name, end in ((name, end) for name, ends in self.ranges.items() for end in ends):
             plant = self.at(**{name: end})
@@ -193,28 +208,29 @@ class Uncertain(Immutable, TransitionSystem):
                         raise ValueError(f"the plant's {what} depends on {name}")
                 continue
             if plant.initial != centre.initial:
-                raise ValueError(
-                    f"the plant's initial depends on {name}; pass design a Box of all the starts"
-                )
+                raise ValueError(_MOVING_START.format(name))
             for letter in "ABCH":
                 if getattr(plant, letter).shape != getattr(centre, letter).shape:
                     raise ValueError(f"the size of {letter} depends on {name}")
 
-    def _check(self, graph: Graph) -> None:
+    def _check(self, traced: _Traced) -> None:
         self._require_alike()
-        family = self._of(graph)
+        start = _where_defined(traced.start).nodes
+        if axes := sorted({node.value[1] for node in start if node.operation == "argument"}):
+            names = list(self.ranges)
+            raise ValueError(_MOVING_START.format(" and ".join(names[axis] for axis in axes)))
+        family = self._of(traced.matrices)
         family.require_defined()
-        self._require_assumed(Graph(graph.nodes, graph.outputs[-1:]).pruned())
+        self._require_assumed(traced.assumed)
         domain = Domain([len(self.ranges)], self._box.lower, self._box.upper, count=_COMPARED)
         entries = self._of_a_point(_entries, self._survey.call)
 
         def numbers(point: Array) -> Any:
             """Where a continuous model's noise vanishes, its plant keeps no record of it."""
-            found = Matrices(*entries(point)[:-1])
+            found = Matrices(*entries(point)[: len(Matrices._fields)])
             if family.is_sampled and not (found.period.size or found.F.any()):
-                traced = family.matrices(point)
-                source = {"continuous_A": traced.continuous_A, "period": traced.period}
-                return found._replace(F=0 * traced.F, **source)
+                own = family.matrices(point)
+                return found._replace(F=0 * own.F, continuous_A=own.continuous_A, period=own.period)
             return found
 
         try:
@@ -258,12 +274,18 @@ class Uncertain(Immutable, TransitionSystem):
 
 
 def _entries(plant: LTISystem, assumed: list[Any]) -> Any:
-    """With one more, which is undefined where the makers' choice of states does not hold."""
-    return *matrices_of(plant), np.array([sum(np.where(a, 0.0, np.nan) for a in assumed)])
+    """The three parts of ``_Traced``, one after another."""
+    unmet = sum(np.where(condition, 0.0, np.nan) for condition in assumed)
+    return *matrices_of(plant), *_numbers_of(plant.initial), np.array([unmet])
+
+
+def _numbers_of(start: Start) -> tuple[Array, Array]:
+    return (start.lower, start.upper) if isinstance(start, Box) else (start.mean, start.covariance)
 
 
 def _where_defined(graph: Graph) -> Graph:
-    """Without the branches that end in an error, which no parameters in range take."""
+    """Without the branches that end in an error. ``require_defined`` shows that no parameters in
+    range take them."""
     nodes, same = list[Node](), list[int]()
     for operation, operands, value in graph.nodes:
         operands = tuple(same[k] for k in operands)

@@ -8,7 +8,8 @@ import scipy.signal
 
 from case_studies import cart_pole
 from relations.testing import check_system
-from transys import Box, LTISystem, Uncertain, from_continuous, from_statespace
+from transys import Box, Gaussian, LTISystem, Uncertain, from_continuous, from_statespace
+from transys.uncertain import family
 
 KNOWN = from_continuous([[0, 1], [-2, -1]], [0, 1], 0.1, F=[0, 0.1])
 
@@ -64,8 +65,8 @@ def test_a_check_of_a_parameter_does_not_make_every_entry_vary():
         assert period < 5
         return from_continuous(-1, 1, period)
 
-    family = Uncertain(checked, period=(0.1, 0.2))._family()
-    assert family.varies("A") and not (family.varies("H") or family.noisy)
+    traced = Uncertain(checked, period=(0.1, 0.2))._family()
+    assert traced.varies("A") and not (traced.varies("H") or traced.noisy)
 
 
 def counting(a, calls=[]):  # noqa: B006
@@ -94,6 +95,12 @@ def counting(a, calls=[]):  # noqa: B006
         ),
         (lambda n: LTISystem(np.eye(int(n))), {"n": (1, 3)}, "size of A depends on n|initial"),
         (lambda x: LTISystem(0.5, initial=x), {"x": (1, 3)}, "initial depends on x"),
+        (lambda x: LTISystem(0.5, initial=5 * (0.2 < x < 0.3)), {"x": (0, 1)}, "depends on x;"),
+        (
+            lambda x, a, y: LTISystem(a, initial=Gaussian(x * y, 1)),
+            {"x": (-1, 1), "a": (0, 1), "y": (-1, 1)},
+            "initial depends on x and y;",
+        ),
         (counting, {"a": (0, 1)}, "outlives the call"),
         (lambda a: LTISystem(a * np.random.rand()), {"a": (0, 1)}, "random"),
         (
@@ -106,6 +113,29 @@ def counting(a, calls=[]):  # noqa: B006
 def test_bad_functions_and_ranges_are_named(function, ranges, message):
     with pytest.raises(ValueError, match=message):
         Uncertain(function, **ranges)
+
+
+def test_what_is_not_shown_to_be_defined_is_refused(monkeypatch):
+    """The quotient is enclosed only in narrow boxes. Giving up must not pass the error's branch."""
+
+    def function(a, b):
+        assert not 0.9 < a < 0.9001
+        return LTISystem(1 / (1e-6 + (a - b) ** 2))
+
+    monkeypatch.setattr(family, "_MAX_BOXES", 20)
+    with pytest.raises(ValueError, match=r"^the model is undefined at"):
+        Uncertain(function, a=(0, 1), b=(0, 1))
+
+
+def test_the_boxes_for_several_conditions_add_up(monkeypatch):
+    """Each takes about ten boxes. So do delays that are whole at the ends of their ranges."""
+
+    def function(a, b, c):
+        assert 1 / a < 1.001 and 1 / b < 1.001 and 1 / c < 1.001
+        return LTISystem(a * b * c)
+
+    monkeypatch.setattr(family, "_MAX_BOXES", 50)
+    assert Uncertain(function, a=(1, 2), b=(1, 2), c=(1, 2)).at().A == 1.5**3
 
 
 def test_at_names_a_wrong_parameter():
