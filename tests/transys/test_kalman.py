@@ -23,6 +23,12 @@ def test_a_second_sensor_with_noise_of_its_own_is_used():
     assert np.allclose(KalmanEstimate(plant, 0, 0).at(0).M, 0.5)
 
 
+def test_a_tiny_doubt_about_the_start_is_followed_while_it_grows():
+    plant = LTISystem(2, 1, E=1, initial=Box(-1e-16, 1e-16))
+    assert KalmanEstimate(plant, 0, 60).at(60).bias == pytest.approx(2**60 * 1e-16)
+    assert len(KalmanEstimate(plant.replace(A=0.5), 0, 60).steps) == 1
+
+
 def test_an_exact_reading_of_a_conserved_sum_gets_no_weight():
     """0.1 + 0.2 - 0.3 is 3e-17 in floating point, which is no news of the noise."""
     plant = LTISystem(np.eye(3), [1, -1, 0], C=[1, 1, 1], F=[0.1, 0.2, -0.3], initial=[0, 0, 0])

@@ -5,10 +5,12 @@ Under Gaussian noise, and whatever the inputs, the corrected estimate m moves by
     m' = A m + B u + offset + correction
 
 where the corrections are independent Gaussians; and x - m is Gaussian, and independent of all
-measurements so far. A start that is only known to lie in a box adds two bounded terms, which fade:
-a *drift* to each correction, and a *bias* to x - m.
+measurements so far. A start that is only known to lie in a box adds two bounded terms: a *drift*
+to each correction, and a *bias* to x - m.
 
-The covariances are worked out to 60 digits, so that as floats they are good to their last one.
+The covariances are worked out to 60 digits, so that as floats they are good to their last one. One
+step stands for all later ones once the covariance is steady, and those two terms are below the last
+place of a state at every step that is left. In an unstable mode they may start small and yet grow.
 
 A sensor whose innovation the others predict to seven digits gets no weight. What is left of it may
 be nothing but how the model's entries were rounded, as when one reading is given in two units, and
@@ -136,7 +138,7 @@ class KalmanEstimate(Immutable, TransitionSystem):
         if self.every_digit:
             measured_exactly &= bool(np.linalg.matrix_rank(plant.C * self.unit) == n)
         unexplained, steps = np.diag(miss), []  # the start's share in the prediction's error
-        for _ in range(self.horizon + 1):
+        for step in range(self.horizon + 1):
             gain = exact_gain if measured_exactly else _gain(C, before, E, self.every_digit)
             explained = gain @ C @ before
             after, M = before - explained, gain.astype(float)
@@ -149,10 +151,21 @@ class KalmanEstimate(Immutable, TransitionSystem):
 
             following, size = A @ after @ A.T + F @ F.T, np.sqrt(abs(before.diagonal()))
             steady = (abs(following - before) <= _STEADY * np.outer(size, size)).all()
-            if steady and (abs(unexplained).sum(axis=1) <= _FADED * self.unit).all():
+            if steady and self._stays_faded(unexplained, M, self.horizon - step):
                 break
             before, unexplained = following, plant.A @ bias
         return steps
+
+    def _stays_faded(self, unexplained: Array, M: Array, steps: int) -> bool:
+        """Whether the start's share is negligible now, and for so many more steps of the gain M."""
+        loop = self.plant.A - self.plant.A @ M @ self.plant.C
+        for _ in range(steps + 1):
+            if not (abs(unexplained).sum(axis=1) <= _FADED * self.unit).all():
+                return False
+            if not unexplained.any():
+                break
+            unexplained = loop @ unexplained
+        return True
 
     def initial_states(self) -> list[tuple[int, Array]]:
         return [(0, self.estimate)]
