@@ -1,15 +1,25 @@
-"""The inverse and the composition of any relations."""
+"""The inverse and the composition of any relations.
+
+If b follows a and c follows b, then c follows a: each answer of b is a move that c answers in turn.
+By the triangle inequality the precisions add, provided that b and c measure distance alike. The
+built-in metrics do. Another is checked if a and c are finite, and is otherwise assumed to.
+
+An inverse is a new claim, unless the relation was already one in both directions.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 from fractions import Fraction
 from typing import Any
 
+from transys import FiniteSystem, TransitionSystem
 from transys.support.validation import instance
 from transys.support.values import Immutable
 
 from .base import SimulationRelation
+from .counterexample import Counterexample, too_many_pairs
 from .interfaces import FeedforwardInterface, Interface
 from .verdict import Verdict
 
@@ -48,7 +58,7 @@ class Composition(Immutable, SimulationRelation):
     """Relates a to c where ``first`` relates a to some b that ``second`` relates to c.
 
     The middle state is looked for among ``first.partners(a)``, and the partners of c in the inverse
-    of ``second``. The verdict rests on those of the two parts, and on the triangle inequality.
+    of ``second``. The verdict rests on those of the two parts.
     """
 
     def __init__(self, first: SimulationRelation, second: SimulationRelation) -> None:
@@ -75,8 +85,30 @@ class Composition(Immutable, SimulationRelation):
         return [c for b in middles for c in self.second.partners(b)]
 
     def verify(self) -> Verdict:
-        parts = (part.verify() for part in (self.first, self.second))
-        return Verdict.of_all(parts, f"both parts hold, so the whole does, to {self.epsilon:.6g}")
+        checks = self.first.verify, self.second.verify, self._check_metrics
+        detail = f"both parts hold, so the whole does, to {self.epsilon:.6g}"
+        return Verdict.of_all((check() for check in checks), detail)
+
+    def _check_metrics(self) -> Verdict:
+        """The first part's precision is in the middle system's metric, not in the last one's."""
+        first, last = self.abstract, self.concrete
+        if _has_built_in_metric(self.first.concrete) and _has_built_in_metric(last):
+            return Verdict.proof("")
+        if (
+            not isinstance(first, FiniteSystem)
+            or not isinstance(last, FiniteSystem)
+            or too_many_pairs(self)
+        ):
+            return Verdict.proof("", "the middle system measures distance as the concrete one does")
+        for a, c in itertools.product(first.states, last.states):
+            # Distances are rounded, so the triangle inequality can be off in the last place.
+            if not self.distance(a, c) <= self.epsilon * (1 + 1e-14) and self.contains(a, c):
+                return Counterexample("output", a, c).verdict()
+        return Verdict.proof("")
+
+
+def _has_built_in_metric(system: TransitionSystem) -> bool:
+    return type(system).distance.__module__.startswith("transys.")
 
 
 class _ComposedInterface(Interface):

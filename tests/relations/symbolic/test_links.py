@@ -80,6 +80,25 @@ def test_relations_of_different_kinds_compose():
     assert there_and_back.epsilon == 2 * rounding.epsilon and ((1,), (2,)) in there_and_back
 
 
+def test_precisions_in_different_metrics_do_not_add():
+    class InCentimetres(FiniteSystem):
+        def distance(self, first, second):
+            return abs(first - second) / 100
+
+    class Always(SimulationRelation):
+        def contains(self, abstract_state, concrete_state):
+            return True
+
+    def still(kind, output):
+        return kind([(0, "stay", 0)], [0], {0: output})
+
+    middle = still(InCentimetres, 50)
+    first = Always(still(FiniteSystem, 0), middle, 0.5)
+    assert first.compose(Always(middle, still(InCentimetres, 50))).verify().proved
+    mixed = first.compose(Always(middle, still(FiniteSystem, 50)))
+    assert mixed.verify().condition == "output" and mixed.verify().counterexample.replay(mixed)
+
+
 def test_brunovsky_bisimulations_follow_the_plant(rng):
     n = int(rng.integers(2, 5))
     plant = LTISystem(rng.normal(size=(n, n)), rng.normal(size=(n, 2)), offset=rng.normal(size=n))
