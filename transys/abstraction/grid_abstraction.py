@@ -189,6 +189,8 @@ class GridAbstraction(Immutable, TransitionSystem):
                 lines.append("the dynamics and the bound are alike along invariant_axes")
         elif isinstance(self.system, NonlinearSystem):
             lines += [TRACED, LIBRARY_IS_ACCURATE]
+        for axis in self._repelling_axes():
+            lines.append(f"the state rests exactly on axis {axis}, which has no width")
         return (
             *lines,
             *(f"the dynamics are periodic along axis {k}" for k in self.assumed_periods),
@@ -198,6 +200,14 @@ class GridAbstraction(Immutable, TransitionSystem):
     def assumed_periods(self) -> list[int]:
         """The periodic axes along which nonlinear dynamics were not seen to be periodic."""
         return getattr(self.source and self.source.method, "assumed_periods", [])
+
+    def _repelling_axes(self) -> list[int]:
+        """The axes with no width on which a state within the grid's slack may be taken past it."""
+        grid = self.states
+        if grid.width.all() or (maps := self.affine_maps) is None:
+            return []
+        grows = (abs(maps.matrices) @ grid.slack > grid.slack).any(axis=0)
+        return np.flatnonzero(grows & (grid.width == 0)).tolist()
 
     def drifting_axes(self) -> list[int]:
         """The axes with no width that an affine system's state leaves under every input."""

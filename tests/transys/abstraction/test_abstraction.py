@@ -57,6 +57,15 @@ def test_an_axis_with_no_width_allows_only_inputs_that_keep_it():
     assert GridAbstraction(LTISystem(0.5, 1), Grid(2, 2, 1), [0, 1]).successors(0, 1) == [0]
 
 
+def test_resting_on_an_unstable_axis_with_no_width_is_an_assumption():
+    def assumed(pole):
+        plant = LTISystem(np.diag([0.5, pole]), [1, 0], offset=[0, 1 - pole])
+        return GridAbstraction(plant, Grid([0, 1], [4, 1], 1), [0]).assumptions[1:]
+
+    assert assumed(2) == ("the state rests exactly on axis 1, which has no width",)
+    assert assumed(1) == assumed(0.5) == ()
+
+
 class Amplifier(DiscreteMap):
     state_dimension, input_dimension = 2, 1
 
