@@ -194,7 +194,7 @@ class Polytope(Value, Region):
         """A box around the polytope. The solver only suggests which faces bound each side."""
         from scipy.optimize import linprog
 
-        lengths = np.linalg.norm(self.normals, axis=1)
+        lengths = np.hypot.reduce(abs(self.normals), axis=1)  # whose squares might overflow
         normals, offsets = self.normals / lengths[:, None], self.offsets / lengths
         offsets = offsets / (abs(offsets).max() or 1)
         reach = np.full((2, self.dimension), np.inf)

@@ -5,6 +5,12 @@ from scipy.optimize import linprog
 from transys import Box, Polytope, Union
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_a_polytopes_extent_does_not_depend_on_the_length_of_its_normals(unit):
+    extent = Polytope(unit * np.array([[1, 1], [-1, 0], [0, -1]]), [unit, 0, 0]).extent
+    assert np.allclose([extent.lower, extent.upper], [[0, 0], [1, 1]])
+
+
 def test_membership():
     assert [0, 1e300] in Box([0, 0], [1, np.inf])
     assert [-1e-300, 0] not in Box([0, 0], [1, np.inf])
