@@ -31,10 +31,13 @@ def coarsest_partition(colours: Any, sources: Any, targets: Any) -> Any:
 @kernel
 def _refine(block: Any, order: Any, first_edge: Any, source: Any, counts: Any) -> None:
     size = block.size
-    work = np.zeros((13, size + 1), np.int64)
-    place, start, stop, marked = work[0], work[1], work[2], work[3]
-    compound, sibling, eldest, pending = work[4], work[5], work[6], work[7]
-    hits, counter_of, touched, split, members = work[8], work[9], work[10], work[11], work[12]
+    # By state: its position in ``order``, its edges into the block given up, and their old counter.
+    place, hits, counter_of = np.zeros((3, size + 1), np.int64)
+    # By block: its range, its marked states, its compound, and the next block in that.
+    start, stop, marked, compound, sibling = np.zeros((5, size + 1), np.int64)
+    eldest = np.zeros(size + 1, np.int64)  # by compound: its first block
+    # Lists: of compounds with several blocks; of states and blocks that were hit; of one block.
+    pending, touched, split, members = np.zeros((4, size + 1), np.int64)
     counter, counters = source.copy(), size
 
     for position in range(size):

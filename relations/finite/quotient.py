@@ -24,9 +24,8 @@ def bisimilarity_classes(systems: Sequence[FiniteSystem], match_actions: bool) -
         [np.array([s.edges.source, s.edges.target]) + offsets[i] for i, s in enumerate(systems)]
     )
     size = colours.size
-    if flag(
-        "match_actions", match_actions
-    ):  # an edge passes through a new state, which shows its action
+    if flag("match_actions", match_actions):
+        # Each edge passes through a new state, which shows its action.
         labels = np.concatenate(edge_labels(systems, True))
         stops, via = np.unique(labels * size + targets, return_inverse=True)
         colours = np.concatenate([colours, len(outputs) + stops // size])

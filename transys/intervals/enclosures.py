@@ -1,14 +1,21 @@
-"""Boxes that hold the successors of many cells, with as many substeps as each needs."""
+"""Boxes that hold the successors of many cells, with as many substeps as each needs.
+
+Every box comes from ``steps``, which proves it for any number of substeps, or gives NaN. So this
+file only chooses among sound answers. It doubles the substeps while that narrows a box. Where there
+is still none, it halves the cell along each axis: the halves overlap and cover the cell, so a box
+around all of theirs holds its successors. One NaN among them leaves the cell with no box.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from transys.support.validation import Array, Indices
+from transys.support.validation import Array, Indices, Mask
 from transys.tracing.graph import Graph
 
 from .expressions import total
@@ -65,6 +72,17 @@ def _model_program(dynamics: Dynamics, substeps: int, disturbed: bool) -> Progra
     return Program([*step.box, *moved, *itertools.chain(*step.V)], dynamics.field().x)
 
 
+_Builder = Callable[[Dynamics, int, bool], Program]
+
+
+class _Attempt(NamedTuple):
+    """The outputs of ``_box_program``, with a last axis for the pairs of a centre and an input."""
+
+    balls: Array  # by axis, the middles and the radii
+    excess: Array  # in cells
+    defined: Mask  # whether f is so at the centre; if not, nothing more is worth trying
+
+
 class Enclosures:
     """For boxes of one ``radius``, under the rows of ``inputs``. ``unit`` is the size of a cell.
 
@@ -82,23 +100,14 @@ class Enclosures:
     ) -> None:
         self.dynamics, self.inputs, self.radius = dynamics, inputs, radius
         self.disturbance, self.unit, self.substeps = disturbance, unit, substeps
-        self._prepared: dict[tuple[int, bool, bool], tuple[Program, Array]] = {}
+        self._prepared: dict[tuple[_Builder, int, bool], tuple[Program, Array]] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_prepared": {}}
 
-    def _run(
-        self,
-        substeps: int,
-        centres: Array,
-        actions: Indices,
-        *,
-        halved: bool = False,
-        model: bool = False,
-    ) -> Array:
-        """``centres`` has a row for each axis."""
-        if (key := (substeps, halved, model)) not in self._prepared:
-            build = _model_program if model else _box_program
+    def _program(self, build: _Builder, substeps: int, halved: bool) -> tuple[Program, Array]:
+        """A program, and what its lanes share."""
+        if (key := (build, substeps, halved)) not in self._prepared:
             program = build(self.dynamics, substeps, bool(self.disturbance.any()))
             # A little more than half covers the round-off of the halves' centres.
             radius = self.radius * (0.5 + 1e-3) if halved else self.radius
@@ -112,14 +121,25 @@ class Enclosures:
                 program,
                 program.prepare(len(self.inputs), lambda kind, k: values[kind][k]),
             )
-        program, prepared = self._prepared[key]
+        return self._prepared[key]
+
+    def _run(
+        self, build: _Builder, substeps: int, centres: Array, actions: Indices, *, halved: bool
+    ) -> Array:
+        """``centres`` has a row for each axis."""
+        program, prepared = self._program(build, substeps, halved)
         varying = np.zeros((len(centres), 2, len(actions)))
         varying[:, 0] = centres
         return program.run(varying, prepared, actions)
 
+    def _attempt(self, substeps: int, centres: Array, actions: Indices, halved: bool) -> _Attempt:
+        found = self._run(_box_program, substeps, centres, actions, halved=halved)
+        balls, ((excess, _), start) = found[:-2], found[-2:]
+        return _Attempt(balls, excess, _known(start[None]))
+
     def tuned(self, centres: Array, actions: Indices) -> Enclosures:
         """The same, but beginning with the substeps that most of these pairs end with."""
-        needed = self._refined(centres, actions, halved=False)[1]
+        _, needed = self._refined(centres, actions, halved=False)
         substeps = int(np.quantile(needed, 0.4, method="lower"))
         return Enclosures(
             self.dynamics, self.inputs, self.radius, self.disturbance, self.unit, substeps
@@ -127,58 +147,67 @@ class Enclosures:
 
     def boxes(self, centres: Array, actions: Indices) -> Array:
         """By axis, the middles and the radii. They are NaN where nothing could be proved."""
-        found, n = self._refined(centres, actions, halved=False)[0], self.dynamics.states
-        failed = np.flatnonzero(~_known(found[:n]) & _known(found[-1:]))
-        if failed.size and n <= _MAX_SPLIT_AXES:  # a smaller box may stay clear of a pole
-            signs = itertools.product(*([-0.5, 0.5] if r else [0] for r in self.radius))
-            halves = [centres[:, failed] + (self.radius * sign)[:, None] for sign in signs]
-            parts = np.array(
-                [self._refined(at, actions[failed], halved=True)[0][:n] for at in halves]
-            )
-            low, high = (
-                (parts[:, :, 0] - parts[:, :, 1]).min(axis=0),
-                (parts[:, :, 0] + parts[:, :, 1]).max(axis=0),
-            )
-            found[:n, 0, failed] = (low + high) / 2
-            found[:n, 1, failed] = (high - low) / 2 + 2.0**-50 * (abs(low) + abs(high))
-        return found[:n]
+        (balls, _, defined), _ = self._refined(centres, actions, halved=False)
+        failed = np.flatnonzero(~_known(balls) & defined)
+        if failed.size and len(balls) <= _MAX_SPLIT_AXES:  # a smaller box may stay clear of a pole
+            balls[:, :, failed] = self._around_halves(centres[:, failed], actions[failed])
+        return balls
 
-    def _refined(self, centres: Array, actions: Indices, *, halved: bool) -> tuple[Array, Indices]:
-        """The outputs of the box program, and the substeps that each pair got."""
-        n, substeps = self.dynamics.states, self.substeps
-        found, used = (
-            self._run(substeps, centres, actions, halved=halved),
-            np.full(len(actions), substeps),
-        )
-        open_ = np.flatnonzero(~(found[n, 0] <= _TIGHT))
-        open_ = open_[_known(found[-1:, :, open_])]
-        while open_.size and self.dynamics.duration is not None and substeps < MAX_SUBSTEPS:
-            if 2 * len(self._prepared[substeps, halved, False][0]) > _MAX_INSTRUCTIONS:
-                break
-            substeps, before = 2 * substeps, found[:, :, open_]
-            again = self._run(substeps, centres[:, open_], actions[open_], halved=halved)
-            widths = [
-                (np.where(_known(box[:n]), (box[:n, 1] / self.unit[:, None]).sum(axis=0), np.inf))
-                for box in (before, again)
-            ]
-            better = widths[1] < widths[0]
-            found[:, :, open_[better]], used[open_[better]] = again[:, :, better], substeps
+    def _around_halves(self, centres: Array, actions: Indices) -> Array:
+        """Boxes around those of each cell's halves."""
+        signs = itertools.product(*([-0.5, 0.5] if r else [0] for r in self.radius))
+        halves = [centres + (self.radius * sign)[:, None] for sign in signs]
+        parts = [self._refined(at, actions, halved=True)[0].balls for at in halves]
+        middles, radii = np.moveaxis(np.array(parts), 2, 0)
+        low, high = (middles - radii).min(axis=0), (middles + radii).max(axis=0)
+        radius = (high - low) / 2 + 2.0**-50 * (abs(low) + abs(high))
+        return np.stack([(low + high) / 2, radius], axis=1)
+
+    def _refined(
+        self, centres: Array, actions: Indices, *, halved: bool
+    ) -> tuple[_Attempt, Indices]:
+        """For each pair, the narrowest attempt and its substeps."""
+        substeps = self.substeps
+        best = self._attempt(substeps, centres, actions, halved)
+        used = np.full(len(actions), substeps)
+        loose = np.flatnonzero(~(best.excess <= _TIGHT) & best.defined)
+        while loose.size and self._may_double(substeps, halved):
+            substeps *= 2
+            old_excess, old_width = best.excess[loose], self._width(best.balls[:, :, loose])
+            balls, excess, _ = self._attempt(substeps, centres[:, loose], actions[loose], halved)
+            width = self._width(balls)
+            better = width < old_width
+            best.balls[:, :, loose[better]] = balls[:, :, better]
+            best.excess[loose[better]], used[loose[better]] = excess[better], substeps
             with np.errstate(invalid="ignore"):
                 # With no linear part to compare with, go on while the box itself shrinks.
                 gaining = np.where(
-                    np.isfinite(before[n, 0]),
-                    again[n, 0] < _WORTH_IT * before[n, 0],
-                    widths[1] < widths[0] - _TIGHT,
+                    np.isfinite(old_excess),
+                    excess < _WORTH_IT * old_excess,
+                    width < old_width - _TIGHT,
                 )
-            open_ = open_[(gaining & ~(again[n, 0] <= _TIGHT)) | np.isinf(np.minimum(*widths))]
-        return found, used
+            has_no_box = np.isinf(np.minimum(width, old_width))
+            loose = loose[(gaining & ~(excess <= _TIGHT)) | has_no_box]
+        return best, used
+
+    def _may_double(self, substeps: int, halved: bool) -> bool:
+        if self.dynamics.duration is None or substeps >= MAX_SUBSTEPS:
+            return False
+        program, _ = self._program(_box_program, substeps, halved)
+        return 2 * len(program) <= _MAX_INSTRUCTIONS
+
+    def _width(self, balls: Array) -> Array:
+        """The sum of each box's radii, in cells; infinite where there is no box."""
+        return np.where(_known(balls), (balls[:, 1] / self.unit[:, None]).sum(axis=0), np.inf)
 
     def models(self, centres: Array, actions: Indices) -> tuple[Array, Array, Array]:
         """The box; and a ball c and a matrix of balls V, such that the successors of a centre plus
-        d are in c + V d."""
-        n, found = self.dynamics.states, self._run(self.substeps, centres, actions, model=True)
-        return found[:n], found[n : 2 * n], found[2 * n :].reshape(n, n, 2, -1)
+        d are in c + V d. Those two mean nothing unless the box is finite."""
+        n = self.dynamics.states
+        found = self._run(_model_program, self.substeps, centres, actions, halved=False)
+        box, moved, V = np.split(found, [n, 2 * n])
+        return box, moved, V.reshape(n, n, 2, -1)
 
 
-def _known(balls: Array) -> Indices:
+def _known(balls: Array) -> Mask:
     return np.isfinite(balls.sum(axis=(0, 1)))
