@@ -1,4 +1,9 @@
-"""Look for a violation of any relation's conditions: at one pair, along runs, or everywhere."""
+"""Look for a violation of any relation's conditions: at one pair, along runs, or everywhere.
+
+The conditions are those of ``SimulationRelation``, and each is tested as it is defined, through the
+systems' own methods. Between finite systems every pair and every action is tried, which is a proof.
+Otherwise runs are drawn, which can only refute.
+"""
 
 from __future__ import annotations
 

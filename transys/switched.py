@@ -1,4 +1,9 @@
-"""Switched affine systems."""
+"""Switched affine systems.
+
+Over a period T, dx/dt = A x + b + w(t) moves x to exp(A T) x plus the integral of exp(A t) (b + w).
+Let M have A's diagonal, and the sizes of its other entries. Then |exp(A t)| <= exp(M t), entry by
+entry. So however w varies, it adds at most the integral of exp(M t), times the bound on |w|.
+"""
 
 from __future__ import annotations
 
@@ -86,7 +91,6 @@ class SwitchedSystem(Value, ContinuousSystem):
 
 
 def _sampled(A: Array, period: float) -> tuple[Array, Array, Array]:
-    """exp(A t) at the period, its integral, and a bound on the integral of |exp(A t)|: that for the
-    matrix which has A's diagonal, and the sizes of its other entries."""
+    """exp(A t) at the period, its integral, and that of exp(M t)."""
     sizes = np.where(np.eye(len(A), dtype=bool), A, abs(A))
     return *proved_flow(A, period), abs(proved_flow(sizes, period)[1])

@@ -1,4 +1,10 @@
-"""The largest relations between two finite systems, and what follows from them."""
+"""The largest relations between two finite systems, and what follows from them.
+
+Start from all pairs whose outputs are within epsilon, and strike out a pair when one of its moves
+has no answer among those that are left. By induction, a pair that is struck is in no relation that
+meets the output and transition conditions. So if a start is left with no partner, the systems are
+not related at all. That the pairs which are left do form a relation is for ``verify()`` to decide.
+"""
 
 from __future__ import annotations
 

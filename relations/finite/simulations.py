@@ -1,4 +1,10 @@
-"""Relations between finite systems, given as sets of pairs."""
+"""Relations between finite systems, given as sets of pairs.
+
+``verify()`` tests the three conditions on every listed pair, whoever found the pairs. One test
+serves both kinds of transition condition. A *choice* is a set of successors, and each abstract
+choice needs a concrete one all of whose members are related to some member of its own. In an
+alternating simulation the choices are the actions. In a plain one, each edge is a choice by itself.
+"""
 
 from __future__ import annotations
 
@@ -150,7 +156,6 @@ class FiniteSimulation(Immutable, SimulationRelation):
         left, right = matrix.nonzero()
         if (far := np.flatnonzero(~(distances(a, b, left, right) <= self.epsilon))).size:
             return Counterexample("output", a.states[left[far[0]]], b.states[right[far[0]]])
-        # A plain simulation is an alternating one in which each edge is a choice of its own.
         sides = [
             moves(s, labels, s.edges.action if self.alternating else np.arange(labels.size))
             for s, labels in zip((a, b), edge_labels((a, b), self.match_actions), strict=True)

@@ -1,4 +1,11 @@
-"""The relation between a small model and a large plant, and its exact check."""
+"""The relation between a small model and a large plant, and its exact check.
+
+By ``model_error``, e' = A e + sum of d_i g_i + G w, with each |d_i| <= 1 while the model keeps to
+its states and inputs. White noise w is independent of the rest, so it adds G G' to E e e'. The
+lemma of ``ellipsoids`` bounds the rest. So a Q that covers the start and is invariant bounds E e e'
+at every step. The outputs differ by C e, plus the lift's mismatch H x_bar - Hm xi. By the triangle
+inequality, ``epsilon`` need only cover the sum of the bounds on these two.
+"""
 
 from __future__ import annotations
 

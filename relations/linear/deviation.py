@@ -1,4 +1,11 @@
-"""A bound on the deviation at each step, which needs no solver."""
+"""A bound on the deviation at each step, which needs no solver.
+
+The deviation is z - z_bar = C e, for the error e of ``ErrorSystem``. At each step, ``moments``
+bounds the mean and the standard deviation of each output, from any allowed start. The mean square
+of ||C e|| is the sum of their squares. The length of the mean is convex in the start, so a box's
+corners may give a better bound on it. Under bounded noise nothing is random, and the "mean" is the
+deviation itself.
+"""
 
 from __future__ import annotations
 

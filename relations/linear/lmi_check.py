@@ -1,4 +1,14 @@
-"""Decide, in exact arithmetic and with no solver, whether Q meets the paper's conditions."""
+"""Decide, in exact arithmetic and with no solver, whether Q meets the paper's conditions.
+
+The error obeys e' = A e + G w, with z - z_bar = C e. The noise w is white, of zero mean and unit
+variance, and independent of the start. So the moment X = E e e' obeys X' = A X A' + G G'. Let ::
+
+    X(0) <= Q,        A Q A' + G G' <= Q,        trace(C Q C') <= epsilon^2
+
+By induction X <= Q at every step, and so E ||z - z_bar||^2 = trace(C X C') <= epsilon^2. The starts
+d with d d' <= Q form a convex set, so the corners of a box stand for all of it. Nothing is assumed
+of the nominal model's inputs, but that the plant gets the interface's unclipped.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The relation of the paper's two theorems."""
+"""The relation of the paper's two theorems. ``lmi_check`` has the argument, and decides it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""The approximate bisimulation between a stable LTI system and its rounding to a lattice."""
+"""The approximate bisimulation between a stable LTI system and its rounding to a lattice.
+
+Under equal inputs, the gap between the plant and the lattice point obeys e' = A e + d, where d is
+that step's rounding. It does so whichever system leads, so one invariant ellipsoid serves both
+directions: that of the lemma in ``relations.linear.ellipsoids``, with the weights 1 / rate and
+1 / (1 - rate). Along an axis with no width the plant must rest exactly, and there is no gap.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""A convex set of matrices that holds a map's Jacobians over a region."""
+"""A convex set of matrices that holds a map's Jacobians over a region.
+
+The check covers the region with small boxes, and encloses the Jacobian over each in a ball of
+matrices. Least squares proposes the d_k for that ball. Whatever they are, the ball is in the set if
+what they leave of it, round-off included, is within ``rest``. A NaN fails that test. As the set is
+convex, it then also holds the mean of the Jacobian along any segment in the region.
+"""
 
 from __future__ import annotations
 

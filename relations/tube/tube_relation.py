@@ -1,4 +1,10 @@
-"""The relation between a nonlinear plant and its nominal model, and its check."""
+"""The relation between a nonlinear plant and its nominal model, and its check.
+
+The argument is an induction on the step. Let e e' <= Q, and let the nominal model be in ``states``
+under one of ``inputs``. Then the plant and its estimate are in the region, and the input is within
+its limits. So the error system of ``tube_error`` holds for this step, with its pushes bounded by
+the sizes that Q gives. By the lemma of ``ellipsoids``, the next error is within Q too.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""A region that is given by inequalities."""
+"""A region that is given by inequalities.
+
+``Field.map_step`` encloses g over a box. The region covers the box if every entry's enclosure is at
+or below 0, and misses it if some entry's is above 0. A NaN passes neither test.
+"""
 
 from __future__ import annotations
 

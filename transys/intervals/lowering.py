@@ -1,4 +1,10 @@
-"""Write a traced graph in the few operations of ball arithmetic."""
+"""Write a traced graph in the few operations of ball arithmetic.
+
+Each rule is an identity of real functions. Its result may be undefined at more points than the
+function is, which only loses a bound; it must never be defined where the function is not. So 0
+times what may be undefined is kept as a product, and a constant that no float equals is a ball.
+A truth value is 1 or 0, and a choice whose condition is open over a ball gives both of its sides.
+"""
 
 from __future__ import annotations
 

@@ -45,7 +45,7 @@ _KINKED = ("abs", "max", "select", "floor", "greater")
 
 
 class Step(NamedTuple):
-    """Every successor is in ``box``, and also in ``centre + V d + rest`` unless that is NaN.
+    """Every successor is in ``box``, and also in ``centre + V d + rest`` unless either is NaN.
     ``pushed`` is the share of the rest that is due to w. ``start`` is NaN if f is at the centre."""
 
     box: Vector

@@ -1,4 +1,13 @@
-"""Read off a graph how the dynamics answer to a shift of one state."""
+"""Read off a graph how the dynamics answer to a shift of one state.
+
+Shift that state by a fixed amount, and find for each part of f, from the leaves up, the constant by
+which it changes. A part whose operands do not change does not change either. Sums and constant
+multiples change as their terms do. A sine or a cosine does not change under whole turns, and a
+floor changes by a whole shift. Of anything else nothing is known, and the answer is no.
+
+But for the last two, these rules are linear in the amount, so a shift of 1 stands for any. A period
+counts as whole turns if it is so to within its last places, since no float is a multiple of pi.
+"""
 
 from __future__ import annotations
 
