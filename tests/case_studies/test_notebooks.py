@@ -43,7 +43,8 @@ def test_notebooks_can_be_read_without_being_run(name):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_notebooks_run_and_show_their_results(name, tmp_path):
+def test_notebooks_run_and_show_their_results(name, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would keep the figures out of the cells
     notebook = stored(name)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert_shows_its_results(name, notebook)
