@@ -10,6 +10,7 @@ import itertools
 import time
 
 import numpy as np
+from timing import rounded_down
 
 from controllers import design
 from transys import Box, Uncertain, from_transfer_function
@@ -88,9 +89,9 @@ def main():
         met, u = observe(result.controller, 10_000 if problem is column else 2000)
         if not result.verify().proved:
             raise SystemExit(result)
-        promised, change = int(result.guarantee.probability * 1e4) / 1e4, np.diff(u, 1, 0, 0)
+        promised, change = rounded_down(result.guarantee.probability), np.diff(u, 1, 0, 0)
         print(
-            f"| {problem.__name__} | {promised:.4f} | {met.mean():.4f} | {rate} "
+            f"| {problem.__name__} | {promised} | {met.mean():.4f} | {rate} "
             f"| {abs(change).max():.3f} | {seconds:.1f} s |"
         )
 

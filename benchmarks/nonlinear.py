@@ -5,14 +5,12 @@
 Each problem runs in a process of its own, whose peak memory is read before the simulations.
 """
 
-import argparse
+import functools
 import statistics
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
-from timing import peak_megabytes
+from timing import peak_megabytes, print_table, problem_parser, rounded_down
 
 import published_nonlinear as published
 from adversary import worst_errors
@@ -37,34 +35,32 @@ def measure(name, clock):
         raise SystemExit(f"{name} is contradicted\n{result}")
     try:
         random = design(**published.gaussian(arguments)).guarantee
-        odds = f"{int(random.probability * 1e4) / 1e4:.4f} over {random.horizon}"
+        odds = f"{rounded_down(random.probability)} over {random.horizon}"
     except Unrealizable:
         odds = "refused"
     lasts = "for ever" if result.guarantee.horizon == np.inf else "whole"
-    return (seconds, np.median(ratios)), (
-        f"| {worst.shape[1]} | {result.guarantee.settling_time}, {lasts} | {seconds:.1f} s "
-        f"| {checking:.2f} s | {megabytes:.0f} MB | {np.median(ratios):.2f} | {odds} |"
+    return seconds, (
+        worst.shape[1],
+        f"{result.guarantee.settling_time}, {lasts}",
+        f"{seconds:.1f} s",
+        f"{checking:.2f} s",
+        f"{megabytes:.0f} MB",
+        f"{np.median(ratios):.2f}",
+        odds,
     )
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problems", nargs="*", help=f"any of: {', '.join(PROBLEMS)}")
+    parser = problem_parser(__doc__, PROBLEMS)
     parser.add_argument("--cpu", action="store_true", help="CPU time, for a busy machine")
     options = parser.parse_args()
-    if unknown := set(options.problems) - set(PROBLEMS):
-        parser.error(f"unknown problem {unknown.pop()}")
-    clock, figures = time.process_time if options.cpu else time.perf_counter, []
-    print("| Problem | States | Settled | Warm | `verify()` | Memory | Tube / worst | Gaussian |")
-    print("|---" * 8 + "|")
-    for name in options.problems or PROBLEMS:
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            own, row = process.submit(measure, name, clock).result()
-        print(f"| {name} {row}", flush=True)
-        figures.append(own)
-    times, ratios = zip(*figures, strict=True)
-    print(f"Median {statistics.median(times):.1f} s, slowest {max(times):.1f} s")
-    print(f"The median tube is {statistics.median(ratios):.2f} times the worst error found")
+    rows = print_table(
+        ("States", "Settled", "Warm", "`verify()`", "Memory", "Tube / worst", "Gaussian"),
+        functools.partial(measure, clock=time.process_time if options.cpu else time.perf_counter),
+        {name: name for name in options.problems or PROBLEMS},
+    )
+    ratio = statistics.median(float(row["Tube / worst"]) for row in rows)
+    print(f"The median tube is {ratio:.2f} times the worst error found")
 
 
 if __name__ == "__main__":

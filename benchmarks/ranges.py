@@ -6,14 +6,10 @@ Each problem runs in a process of its own. The time includes tracing the plant. 
 that of the worst promise on the worst of the corners and of 32 inner plants, in 1,000 runs on each.
 """
 
-import argparse
 import functools
-import statistics
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import published_ranges
-from timing import median_time, peak_megabytes
+from timing import median_time, peak_megabytes, print_table, problem_parser, rounded_down
 
 from controllers import design
 
@@ -26,37 +22,38 @@ def measure(problem):
     if not (verdict.proved and all(validations)):
         raise SystemExit(f"{result}\n{verdict}\n{validations}")
     observed = min(row.frequency for found in validations for row in found.observations[:-1])
-    promised, boxes = int(result.guarantee.probability * 1e4) / 1e4, result.relation.partition
+    boxes = result.relation.partition
     return seconds, (
-        f"| {boxes.lower.shape[1]} | {promised:.4f} | {observed:.3f} | {len(boxes)} "
-        f"| {result.margins.disk.min():.2f} | {seconds:.1f} s | {checking:.2f} s "
-        f"| {megabytes:.0f} MB |"
+        boxes.lower.shape[1],
+        rounded_down(result.guarantee.probability),
+        f"{observed:.3f}",
+        len(boxes),
+        f"{result.margins.disk.min():.2f}",
+        f"{seconds:.1f} s",
+        f"{checking:.2f} s",
+        f"{megabytes:.0f} MB",
     )
 
 
 def main():
     known = published_ranges.PROBLEMS
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problems", nargs="*", help=f"any of: {', '.join(known)}")
+    parser = problem_parser(__doc__, known)
     parser.add_argument("--growth", action="store_true", help="one plant, with 1 to 8 parameters")
     options = parser.parse_args()
-    if unknown := set(options.problems) - set(known):
-        parser.error(f"unknown problem {unknown.pop()}")
     problems = {name: known[name] for name in options.problems or known}
     if options.growth:
         problems = {f"tanks {k}": functools.partial(published_ranges.tanks, k) for k in range(1, 9)}
-
-    print(
-        "| Problem | Parameters | Promised | Observed | Boxes | Disk | Warm | `verify()` | Memory |"
+    columns = (
+        "Parameters",
+        "Promised",
+        "Observed",
+        "Boxes",
+        "Disk",
+        "Warm",
+        "`verify()`",
+        "Memory",
     )
-    print("|---" * 9 + "|")
-    times = []
-    for name, problem in problems.items():
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            seconds, row = process.submit(measure, problem).result()
-        print(f"| {name} {row}", flush=True)
-        times.append(seconds)
-    print(f"Median {statistics.median(times):.1f} s, slowest {max(times):.1f} s")
+    print_table(columns, measure, problems)
 
 
 if __name__ == "__main__":
