@@ -118,6 +118,9 @@ class Parser:
 
     def fail(self, problem: str, position: int | None = None) -> NoReturn:
         position = self.tokens[-1].position if position is None else position
+        for name in filter(is_prefix, self.signals.outputs or ()):
+            if re.search(rf'(?<![\w"]){re.escape(name)}(?![\w"])', self.text):
+                problem += f'; {name} is an operator; for the output of that name, write "{name}"'
         shown = re.sub(r"\s", " ", self.text)
         raise ValueError(
             f"formula, at position {position}: {problem}\n    {shown}\n    {' ' * position}^"
@@ -126,15 +129,7 @@ class Parser:
     def unexpected(self, expectation: str) -> NoReturn:
         token = self.tokens[-1]
         found = repr(token.typed) if token.typed else "the end"
-        self.refuse_an_output_as_operator()
         self.fail(advice(token) or f"{expectation}, found {found}")
-
-    def refuse_an_output_as_operator(self) -> None:
-        """For where the last token may have been meant as an output."""
-        name = self._taken.typed
-        if is_prefix(name) and self.signals.entry(name) is not None:
-            problem = f'{name} is an operator; for the output of that name, write "{name}"'
-            self.fail(f"{problem}, and for the operator, {name} (...)", self._taken.position)
 
     def binary(self, level: int, depth: int) -> Pair:
         if level == len(_LEVELS):
@@ -213,8 +208,11 @@ class Parser:
 
     def comparison(self) -> Formula:
         token = self.tokens[-1]
-        if token.typed[0] in "+-\N{MINUS SIGN}":  # F - a <= 1 has two meanings
-            self.refuse_an_output_as_operator()
+        before = self._taken.typed  # F - a <= 1 has two meanings, if F is an output
+        is_both = is_prefix(before) and self.signals.entry(before) is not None
+        if is_both and token.typed[0] in "+-\N{MINUS SIGN}":
+            problem = f"this has two meanings: for the operator, write {before} (...)"
+            self.fail(problem, self._taken.position)
         self.take()
 
         def literal(space: HalfSpace) -> Formula:

@@ -11,6 +11,8 @@ from transys.continuous import ContinuousSystem
 from transys.nonlinear import NonlinearSystem
 from transys.system import coordinates
 
+from .spellings import is_prefix
+
 _PLAIN = re.compile(r"[^\W\d]\w*(\[\d+\])?")
 
 
@@ -101,4 +103,4 @@ class Signals(NamedTuple):
 
 
 def _written(name: str) -> str:
-    return name if _PLAIN.fullmatch(name) else f'"{name}"'
+    return name if _PLAIN.fullmatch(name) and not is_prefix(name) else f'"{name}"'

@@ -6,8 +6,12 @@ at the samples, so a bound has two readings in whole steps:
 - ``inner``, the steps that lie in the window;
 - ``outer``, the fewest steps that enclose it, so with the sample on either side of a broken end.
 
-More steps make G and R harder to meet, and F and U easier. So G and R over the outer steps, and F
-and U over the inner ones, imply what was written; with the two exchanged, they follow from it.
+What was written speaks of the samples in the window, which are the inner steps. More steps make G
+and R harder to meet, and F and U easier. So G and R over the outer steps, and F and U over the
+inner ones, imply what was written; with the two exchanged, they follow from it. The inner steps
+would do for G too, but "from 0.25 s on" would then leave the plant free until the sample at 0.3 s.
+
+A sample that an open end excludes, as in F<5, is in neither reading.
 
 The quotient is taken in fractions. But 0.3 / 0.1 and 1 / 30 reach us through floating point, so a
 quotient within a few units in the last place of a whole number is that number.
@@ -89,6 +93,7 @@ class Bound(NamedTuple):
         if self.last is None:
             return Steps(math.ceil(first), None), Steps(math.floor(first), None)
         last = self.last.steps(sampling_time)
+        backward = last < first
         last -= self.last.excluded and last.denominator == 1
         inner = Steps(math.ceil(first), math.floor(last))
-        return inner, inner if last < first else Steps(math.floor(first), math.ceil(last))
+        return inner, inner if backward else Steps(math.floor(first), math.ceil(last))

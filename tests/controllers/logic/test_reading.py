@@ -138,6 +138,7 @@ def test_a_constant_loses_only_the_doubles_next_to_it(sign, constant):
         ("G[0.01h:1min] a", "G[360:600] a"),
         ("G[0.25s:inf] a & F[0.25s:] b", "G[2:inf] a & F[3:inf] b"),
         ("F<=0.5s a & F<0.5 s b & G>1s a & F[0:1s) b", "F<=5 a & F<5 b & G>10 a & F[0:10) b"),
+        ("G[0.25s:0.3s) a & G[0.25s:0.4s) b", "X[2] a & G[2:3] b"),
         (f"G[{2 / 0.05}:inf] a & F[{0.3 / 0.1}:4e1] b", "G[40:inf] a & F[3:40] b"),
         (f"G[0:{0.1 + 0.2}s] a & F<=3.0 b & F[1..2] a", "G[0:3] a & F<=3 b & F[1:2] a"),
     ],
@@ -195,10 +196,10 @@ def test_any_name_can_be_compared():
     signals = Signals(6, ("Flow", "F", "V", "y[0]", "tank level", "s"), None, 0.1)
     text = 'Flow<-1->"F">=2 U V<=3 & F<=5 s<=1 & G y[0] <= "tank level" & low'
     assert str(strong(text, ["low"], signals).formula) == (
-        "(Flow >= -1) | (((F >= 2) U (V <= 3)) & F[0:5] (s <= 1) "
+        '(Flow >= -1) | ((("F" >= 2) U (V <= 3)) & F[0:5] (s <= 1) '
         '& G (y[0] - "tank level" <= 0) & low)'
     )
-    for ambiguous in ("G (F <= 5)", "F - V <= 1"):
+    for ambiguous in ("G (F <= 5)", "F - V <= 1", "G (V + F <= 5)"):
         with pytest.raises(ValueError, match='for the output of that name, write "F"'):
             strong(ambiguous, [], signals)
 
