@@ -41,8 +41,9 @@ def draw(
     directions, plane = _directions(result, asked), _plane(result, asked)
     if plane:  # a place to visit at some time is clearer there
         asked = [d for d in asked if d.firm or all(len(s) == 1 for s in _shapes(result, d))]
-    inputs = range(min(u.shape[-1], _MOST_PANELS))
-    panels, beside = _lay_out(figure, len(directions), len(inputs), bool(plane))
+    inputs, rate = range(min(u.shape[-1], _MOST_PANELS)), result.plan.request.rate
+    rated = [k for k in inputs if rate is not None and np.isfinite(rate.most[k])]
+    panels, beside = _lay_out(figure, len(directions), len(inputs) + len(rated), bool(plane))
     period = signals.sampling_time or 1
     time = np.arange(z.shape[1]) * period
 
@@ -52,13 +53,14 @@ def draw(
         axis = sum(direction) == 1 == np.count_nonzero(direction)
         name = signals.output(direction.index(1)) if axis else signals.combination(direction)
         ax.set_ylabel(textwrap.fill(name, 22), **LITERAL)
-    for ax, entry in zip(panels[len(directions) :], inputs, strict=True):
-        held = np.c_[u[..., entry], u[:, -1:, entry]]
-        ax.plot(time[: held.shape[1]], held.T, drawstyle="steps-post", **_RUN)
-        ends = request.limits.lower[entry], request.limits.upper[entry]
-        for limit in filter(np.isfinite, ends):
-            ax.axhline(limit, color="0.3", ls="--", lw=1, label="input limit")
-        ax.set_ylabel(textwrap.fill(signals.input(entry), 22), **LITERAL)
+    below = iter(panels[len(directions) :])
+    for entry in inputs:
+        name, ends = signals.input(entry), (request.limits.lower, request.limits.upper)
+        _draw_held(next(below), time, u[..., entry], name, [end[entry] for end in ends])
+        if entry in rated:
+            first, most = result.controller.start.last[entry], rate.most[entry]
+            changes = np.diff(u[..., entry], prepend=first)
+            _draw_held(next(below), time, changes, f"Δ{name} a step", [-most, most])
     for ax in panels:
         ax.set_xlim(0, time[-1] or period)
         if ax is panels[-1] or ax.get_subplotspec().is_last_row():  # type: ignore[union-attr]
@@ -74,7 +76,7 @@ def draw(
         notes.append("in the model's place")
     elif not request.certain:
         notes.append(f"each promise has probability at least {shown(result.guarantee.probability)}")
-    if len(panels) < z.shape[-1] + u.shape[-1]:
+    if len(panels) - len(rated) < z.shape[-1] + u.shape[-1]:
         notes.append("not every signal is shown")
     formula = textwrap.fill(textwrap.shorten(request.formula, 300), int(11 * figure.get_figwidth()))
     figure.suptitle(f"{formula}\n{', '.join(notes)}", size="medium", **LITERAL)
@@ -167,6 +169,14 @@ def _lay_out(
         )
         panels[-1].xaxis.set_tick_params(labelbottom=False)
     return panels, figure.add_subplot(grid[:, -1]) if plane else None
+
+
+def _draw_held(ax: Axes, time: Array, values: Array, name: str, limits: list[float]) -> None:
+    """An input or its change, by run and step."""
+    ax.plot(time, np.c_[values, values[:, -1:]].T, drawstyle="steps-post", **_RUN)
+    for limit in filter(np.isfinite, limits):
+        ax.axhline(limit, color="0.3", ls="--", lw=1, label="input limit")
+    ax.set_ylabel(textwrap.fill(name, 22), **LITERAL)
 
 
 def _draw_demands(

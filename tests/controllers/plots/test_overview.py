@@ -58,6 +58,16 @@ def test_a_sum_that_is_compared_has_a_panel_and_a_goal_is_dashed():
     assert a.collections[1].get_linestyle()[0][1] and not both.collections[1].get_linestyle()[0][1]
 
 
+def test_an_input_with_a_rate_has_a_panel_for_its_change():
+    plant = LTISystem(0.5, [[1, 1]], initial=0, inputs=["free", "slow"])
+    result = design(plant, "G[4:6] z0 >= 5", inputs=Box([0, 1], [1, 3]), rate=[np.inf, 0.5])
+    _, _, slow, change = axes = drawn(result, runs=1)
+    assert [ax.get_ylabel() for ax in axes] == ["z[0]", "free", "slow", "Δslow a step"]
+    run, *limits = (line.get_ydata() for line in change.lines)
+    assert 1 + np.cumsum(run[:-1]) == pytest.approx(slow.lines[0].get_ydata()[:-1])
+    assert [limit[0] for limit in limits] == [-0.5, 0.5]
+
+
 def test_an_uncertain_design_is_drawn_over_its_plants():
     plant = Uncertain(lambda gain: LTISystem(0.5, gain), gain=(0.9, 1.1))
     result = design(plant, "G[8:12] abs(z0 - 1) <= 0.3", inputs=Box(-2, 2), initial=0)
