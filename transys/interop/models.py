@@ -156,7 +156,21 @@ def plant_of(found: dict[str, Any], period: float, sampling_time: float | None) 
     for (row, column), gain in np.ndenumerate(matrix("D", D, sensors, m) if is_direct else []):
         if gain:
             timeline.feed_through(row, column, late[column], gain)
-    return extended(plant, *timeline.matrices())
+    plant = extended(plant, *timeline.matrices())
+    if is_direct and found.get("H") is not None and same_entries(model.H, model.C):
+        return _with_z_as_y(plant, same_entries(model.H, np.eye(n)))
+    return plant
+
+
+def _with_z_as_y(plant: LTISystem, may_mean_x: bool) -> LTISystem:
+    """The model's C as H asks for its output, of which the feedthrough is a part."""
+    if may_mean_x:
+        warnings.warn(
+            "H is both the identity and the model's C, and is taken for its output y = Cx + Du; "
+            f"use plant.replace(H=np.eye({len(plant.H)})) for the state",
+            stacklevel=4,
+        )
+    return plant.replace(H=plant.C, outputs=plant.outputs)
 
 
 def period_of(model: Any) -> float:

@@ -6,7 +6,10 @@ one output share their states if they have the same denominator; or those of one
 needs fewer.
 
 A pole that several blocks still have in common is harmless if it decays. If not, no controller
-could move or see its copies, so they are taken out of the sampled plant.
+could move or see its copies, so they are taken out of the sampled plant. A test of rank proposes
+which, and can take slow poles that differ for copies. So the smaller plant is accepted only if it
+has the transfer function of the larger. Each channel is compared at the frequency of each such
+pole, and ever nearer to the unit circle. A distance d stands for about 1 / d steps of the response.
 """
 
 from __future__ import annotations
@@ -22,9 +25,12 @@ from transys.support.validation import Array
 from .survey import require_same, surveyed
 
 _SLOW = 1 - 1e-4  # a mode that keeps this share in a step is taken not to decay
-_UNREACHED, _SAME_RESPONSE = 1e-9, 1e-7
+_UNREACHED = 1e-9, 1e-11, 1e-13  # for the test of rank, the boldest first
+_DISTANCES = np.array([1, 1e-1, 1e-2, 1e-3, 1e-4])  # from the unit circle
+_SAME_RESPONSE = np.array([1e-7, 1e-7, 1e-7, 1e-7, 1e-6])[:, None, None]  # at each of those
 
 Polynomial = list[Any]  # the highest power first
+Matrices = tuple[Array, Array, Array]  # A, B and C
 
 
 class Channel(NamedTuple):
@@ -151,32 +157,37 @@ def _balancing_units(monic: Polynomial) -> list[float]:
     return np.exp2(np.round(np.interp(np.arange(len(monic) - 1), hull[0], hull[1]))).tolist()
 
 
-def without_copies(A: Array, B: Array, C: Array, own: int) -> tuple[Array, Array, Array]:
+def without_copies(A: Array, B: Array, C: Array, own: int) -> Matrices:
     """A sampled plant without the modes that do not decay, and that no input moves or no output
     shows. Only the first ``own`` states may go. If that changes the response, none does."""
-    moved = _without_unmoved(A, B, C, own)
-    A_t, C_t, B_t = _without_unmoved(
-        moved[0].T, moved[2].T, moved[1].T, own - len(A) + len(moved[0])
-    )
-    found = A_t.T, B_t.T, C_t.T
-    if len(A_t) in (0, len(A)):
-        return A, B, C
-    growth, steps = max(abs(np.linalg.eigvals(A[:own, :own])).max(), 1), 2 * len(A) + 100
-    before, after = (_response(*plant, growth, steps) for plant in ((A, B, C), found))
-    size = abs(before).max(axis=0)
-    size = np.where(size > 0, size, np.minimum.outer(size.max(axis=1), size.max(axis=0)))
-    return found if (abs(after - before) <= _SAME_RESPONSE * size).all() else (A, B, C)
+    for unreached in _UNREACHED:
+        A_m, B_m, C_m = _without_unmoved(A, B, C, own, unreached)
+        A_t, C_t, B_t = _without_unmoved(A_m.T, C_m.T, B_m.T, own - len(A) + len(A_m), unreached)
+        if len(A_t) == len(A):
+            break
+        if len(A_t) and _responds_alike((A, B, C), found := (A_t.T, B_t.T, C_t.T), own):
+            return found
+    return A, B, C
 
 
-def _response(A: Array, B: Array, C: Array, growth: float, steps: int) -> Array:
-    found = []
-    for _ in range(steps):
-        found.append(C @ B)
-        B = A @ B / growth
-    return np.array(found)
+def _responds_alike(larger: Matrices, smaller: Matrices, own: int) -> bool:
+    """A channel's size at a distance is its greatest from there outward, and at least that at 0.01.
+    A channel that is zero is held to the others of its output, and of its input."""
+    poles = np.linalg.eigvals(larger[0][:own, :own])
+    for angle in np.unique(abs(np.angle(poles[abs(poles) > _SLOW])).round(4)):
+        points = np.exp(1j * angle + _DISTANCES * (0.8 + 0.6j))  # aslant, to miss real poles
+        before, after = (
+            np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) for z in points])
+            for A, B, C in (larger, smaller)
+        )
+        size = np.maximum(np.maximum.accumulate(abs(before)), abs(before[:3]).max(axis=0))
+        others = np.minimum(size.max(axis=2, keepdims=True), size.max(axis=1, keepdims=True))
+        if not (abs(after - before) <= _SAME_RESPONSE * np.where(size > 0, size, others)).all():
+            return False
+    return True
 
 
-def _without_unmoved(A: Array, B: Array, C: Array, own: int) -> tuple[Array, Array, Array]:
+def _without_unmoved(A: Array, B: Array, C: Array, own: int, unreached: float) -> Matrices:
     """From rest, such modes keep V x at 0. So some states follow from the others."""
     from scipy.linalg import null_space, qr, schur
 
@@ -187,7 +198,7 @@ def _without_unmoved(A: Array, B: Array, C: Array, own: int) -> tuple[Array, Arr
         for _ in range(2):
             fresh = fresh - reached @ (reached.T @ fresh)
         axes, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
-        axes = axes[:, sizes > _UNREACHED]
+        axes = axes[:, sizes > unreached]
         reached, fresh = np.c_[reached, axes], T[:slow, :slow].T @ axes
     if len(reached.T) >= slow:
         return A, B, C
@@ -201,7 +212,10 @@ def _without_unmoved(A: Array, B: Array, C: Array, own: int) -> tuple[Array, Arr
 def _reach(A: Array, B: Array) -> tuple[Array, Array]:
     """How far the inputs move each state, and B in those units; whatever the inputs' own are."""
     growth = max(abs(np.linalg.eigvals(A)).max(), 1)
-    moved = np.linalg.norm(_response(A, B, np.eye(len(A)), growth, 2 * len(A)), axis=0)
+    response = [B]
+    for _ in range(2 * len(A) - 1):
+        response.append(A @ response[-1] / growth)
+    moved = np.linalg.norm(response, axis=0)
     weights = np.ones(B.shape[1])
     for _ in range(30):
         unit = np.linalg.norm(moved * weights, axis=1)

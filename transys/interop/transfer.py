@@ -42,6 +42,7 @@ def from_transfer_function(
     ``delay`` is dead time in the model's unit: one number, one for each input, or one for each
     output and input. ``input_noise`` is the standard deviation of white noise that is added to each
     held input. ``E`` is that of the sensors' noise: one number for each alike, or a matrix.
+    ``initial`` is a state of the realisation, which for one first-order lag is its output.
 
     >>> plant = from_transfer_function(([2], [10, 1]), sampling_time=1, delay=1.5, outputs="heat")
     >>> plant, plant.outputs
@@ -132,6 +133,11 @@ def _tables(model: Any) -> tuple[Table, Table]:
         model = model.gain * np.poly(model.zeros), np.poly(model.poles)
     else:
         model = model.num, model.den
+    if {_depth(model[0]), _depth(model[1])} == {2, 3} and _is_wide(min(model, key=_depth)):
+        raise ValueError(
+            "one side of the model is a table of polynomials, and the other a table of numbers; "
+            "write both by output, input and power, where a gain is a list of one"
+        )
     above, below = _table("the numerator", model[0]), _table("the denominator", model[1])
     shapes = [(len(table), len(table[0])) for table in (above, below)]
     rows, columns = max(shapes)
@@ -148,6 +154,11 @@ def _depth(value: Any) -> int:
     if isinstance(value, list | tuple) or np.ndim(value):
         return 1 + max((_depth(item) for item in value), default=0)
     return 0
+
+
+def _is_wide(rows: Any) -> bool:
+    """Whether some row has several numbers, which could be its coefficients or its inputs."""
+    return any(np.size(row) > 1 for row in rows)
 
 
 def _table(name: str, value: Any) -> Table:

@@ -102,6 +102,25 @@ def test_poles_that_do_not_decay_are_not_doubled(unit):
     assert (abs(np.linalg.eigvals(late.A)) > 1).sum() == 1
 
 
+def test_slow_poles_that_differ_are_not_taken_for_copies():
+    """Twin modes in one channel, and a near twin in the other, each of some 100,000 steps."""
+    slow = np.polymul([1, 0, 1e-9], [1, 0, 1e-9])
+    below = [[slow], [np.polymul(slow, [1, 0, 4e-9])], [np.polymul([1, 0, 2e-9], [1, 0.01])]]
+    plant, u = from_transfer_function(([1], below), 1), np.ones((4000, 1))
+    alone = [outputs(from_transfer_function(([1], own), 1), u) for (own,) in below]
+    assert_near(outputs(plant, u), np.hstack(alone), 1e-7)
+
+
+def test_regions_on_the_output_include_its_feedthrough():
+    model, u = control.ss(-1, 1, 2, 0.5, outputs="flow"), np.ones((4, 1))
+    plant = from_statespace(model, 1, H=model.C, delay=1)
+    assert np.array_equal(plant.H, plant.C) and plant.outputs == ("flow",)
+    assert outputs(plant, u)[:2, 0].tolist() == [0, 0.5]
+    with pytest.warns(UserWarning, match=r"plant.replace\(H=np.eye\(1\)\) for the state"):
+        either = from_statespace(control.ss(-1, 1, 1, 0.5), 1, H=1, delay=1)
+    assert (either.H.tolist(), either.replace(H=np.eye(1)).H.tolist()) == ([[1, 0.5]], [[1, 0]])
+
+
 def test_every_maker_takes_a_delay(tmp_path):
     A, B, C = [[0, 1], [-2, -3]], [[0, 1], [1, 0]], [[1, 0]]
     u, delay = np.random.default_rng(0).normal(size=(20, 2)), [0.3, 0.15]
@@ -143,6 +162,7 @@ def test_input_noise_is_held_and_delayed_as_the_input_is():
         (([1], [1, 1], 3), {}, "pair"),
         ("1/s", {}, "got str"),
         (([[[1], [1]], [[1]]], [1, 1]), {}, "table"),
+        (([[2, 3]], [[[5, 1], [7, 1]]]), {"delay": 1}, "a gain is a list of one"),
         (([1], [1, 1]), {"delay": -1}, "at least 0"),
         (([1], [1, 1]), {"delay": [1, 2]}, "one for each of the 1 inputs"),
         (([1], [1, 1]), {"delay": 1e12}, "past the limit"),
