@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +10,11 @@ import numpy as np
 
 from controllers.logic.formula import Formula
 from controllers.logic.terms import Terms
+from transys.support.deadline import checkpoint
 from transys.support.validation import Indices
 
 ACCEPT, REJECT = -1, -2
-MAX_STATES, _STATES_FOR_A_STEP = 4096, 4
+MAX_STATES, _STATES_FOR_A_TIME, MAX_TIMES = 4096, 4, 250_000
 MAX_PRODUCT = 200_000_000
 
 Letter = Mapping[Formula, bool]
@@ -40,13 +42,23 @@ class Machine(NamedTuple):
 
 
 def state_limit(formula: Formula, cells: int) -> int:
-    """How many states a formula's automaton may have, on so many cells."""
+    """How many states a formula's automaton may have, on so many cells.
 
-    def steps(part: Formula) -> int:
-        return (part.span[1] if part.span else 0) + sum(map(steps, part.operands))
+    The outermost step bounds share a clock. Each other bound has its own, and they run side by
+    side. A formula that needs far more states than its clocks show times must remember the letters
+    themselves, and is refused early. So is one with too many times.
+    """
+    outer, inner = [0], [0]
 
-    allowed = MAX_STATES + _STATES_FOR_A_STEP * steps(formula)
-    return min(allowed, np.iinfo(np.int16).max, MAX_PRODUCT // cells)
+    def collect(part: Formula, clocks: list[int]) -> None:
+        clocks.append(part.span[1] if part.span else 0)
+        for operand in part.operands:
+            collect(operand, inner if part.operator.isupper() else clocks)
+
+    collect(formula, outer)
+    times = (1 + max(outer)) * math.prod(1 + steps for steps in inner) - 1
+    times = max(sum(outer + inner), times if times < MAX_TIMES else 0)
+    return min(MAX_STATES + _STATES_FOR_A_TIME * times, MAX_PRODUCT // cells)
 
 
 def tabulate(
@@ -57,6 +69,7 @@ def tabulate(
     numbers: dict[Any, int] = {ACCEPT: ACCEPT, REJECT: REJECT, start: 0}
     states, successor, priority = [start], [], []
     for state in states:
+        checkpoint()
         moves = [move(state, letter) for letter in letters]
         for following, _ in moves:
             if following not in numbers:
@@ -65,13 +78,14 @@ def tabulate(
         if len(states) > limit:
             raise ValueError(
                 f"the formula needs more than {limit:,} automaton states. The limits are "
-                f"{MAX_STATES:,} states, {_STATES_FOR_A_STEP} more for each step of a bound, and "
-                f"{MAX_PRODUCT:,} pairs of a state and a cell. Use fewer goals, shorter delays or "
-                "a coarser grid"
+                f"{MAX_STATES:,} states, {_STATES_FOR_A_TIME} more for each combination of the "
+                f"bounds' steps if there are under {MAX_TIMES:,}, and {MAX_PRODUCT:,} pairs of a "
+                "state and a cell. Use fewer goals, shorter delays or a coarser grid"
             )
         successor.append([numbers[following] for following, _ in moves])
         priority.append([colour for _, colour in moves])
-    return Automaton(np.array(successor, np.int16), from_zero(np.array(priority, np.int8)), settles)
+    kind = np.int16 if len(states) < np.iinfo(np.int16).max + REJECT else np.int32
+    return Automaton(np.array(successor, kind), from_zero(np.array(priority, np.int8)), settles)
 
 
 def from_zero(priority: Indices) -> Indices:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from controllers import load, synthesize
-from controllers.automata import spot_process
+from controllers.automata import parity, spot_process
 from controllers.automata.parity import ACCEPT, REJECT
 from controllers.automata.specification import Specification
 from oracles import lasso_truth, random_formula
@@ -132,6 +132,24 @@ def test_a_deadline_is_met_exactly_when_the_way_is_short_enough():
 def test_a_formula_that_must_remember_too_much_is_refused():
     with pytest.raises(ValueError, match="automaton states"):
         _ = Specification(ALPHABET, "G (a -> X[40] b)", REGIONS).automaton
+
+
+def test_deadlines_side_by_side_may_take_the_product_of_their_steps(monkeypatch):
+    monkeypatch.setattr(parity, "MAX_STATES", 1)
+    formula = "G (a -> F[0:12] b) & G (c -> F[0:12] d)"
+    moves = [(0, 0, 0), (0, 1, 1), (1, 0, 2), (2, 0, 3), (3, 0, 0), (2, 1, 2)]
+    ring = FiniteSystem(moves, [1], dict(enumerate("adcb")))
+    controller = synthesize(ring, formula)
+    assert len(controller.strategy.successor) >= 12 * 12 and controller.verify().proved
+    monkeypatch.setattr(parity, "MAX_TIMES", 100)
+    with pytest.raises(ValueError, match="more than 97 automaton states"):
+        synthesize(ring, formula)
+
+
+def test_states_past_the_range_of_short_integers_keep_their_numbers():
+    counter = parity.Machine(0, lambda state, _: (min(state + 1, 33_000), 0))
+    table = parity.tabulate(counter, [{}], 40_000, settles=False).successor
+    assert table.ravel().tolist() == [*range(1, 33_001), 33_000]
 
 
 def test_spot_gets_long_bounds_in_pieces_and_leaves_the_environment_alone():
