@@ -6,7 +6,8 @@ For a row v, let R_k be the computed v A^k, and d_k the round-off of its step. T
 
 Up to the horizon T this is the moment recursion, run on the rows. The terms that still hold e are
 tiny, and are bounded by a crude bound on e that holds at all steps, which the same identity gives
-for v = I once A^T contracts. Only matrix products are needed.
+for v = I once A^T contracts. Only matrix products are needed. For a large error that decays slowly,
+``_leaping_ceiling`` gets there in far fewer.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transys import Box, CertificationError
+from transys.support.deadline import checkpoint
 from transys.support.validation import Array, Indices
 
 MAX_SIZE = 1000
@@ -25,6 +27,7 @@ MAX_STEPS = 2**18
 SAFE = 1 + 1e-9  # covers the round-off in sums of positive terms
 UNDERFLOW = 1e-150  # covers what is lost when a square rounds to 0
 _MAX_WORK = 4e11  # multiplications
+_LARGE, _LEAP, _LEAPS = 120, 8, 7  # past so many states, leap: by that factor, so many times
 _MAX_NUMBERS = 20_000_000
 _FADED = 1e-9  # the horizon is where the rest of a view is below this share of its peak
 
@@ -46,6 +49,7 @@ class ErrorStep(NamedTuple):
     ``size_A`` and ``size_G`` hold, for each entry, the sum of the sizes of the terms that made it.
     Forming the matrices and multiplying by them loses at most the share ``unit`` of those sizes.
     A running controller's round-off adds at most ``slip @ |e|`` to r; see ``round_off``.
+    And r may have a random part of mean zero, whose RMS is at most ``sway``.
     """
 
     A: Array
@@ -55,6 +59,7 @@ class ErrorStep(NamedTuple):
     unit: float
     defect: Array
     slip: Array | float = 0.0
+    sway: Array | float = 0.0
 
     @property
     def loss(self) -> Array:
@@ -124,13 +129,19 @@ class Moments:
     """The recursion for one stable error system.
 
     With ``noise``, a box that w never leaves, nothing is random and all standard deviations are 0.
+    If ``quick``, the round-off of a large error is bounded more crudely.
     """
 
     def __init__(
-        self, step: ErrorStep, start: ErrorStart, noise: Box | None = None, faded: float = _FADED
+        self,
+        step: ErrorStep,
+        start: ErrorStart,
+        noise: Box | None = None,
+        faded: float = _FADED,
+        quick: bool = False,
     ) -> None:
         require_room(len(step.A))
-        self.faded = faded
+        self.faded, self.quick = faded, quick
         self.step, self.start, self.noise = step, start, noise
         self.certain = noise is not None or not (step.size_G.any() or start.covariance.any())
 
@@ -139,6 +150,7 @@ class Moments:
         A = self.step.A
         length = int(np.clip(2**20 // rows.size, 1, 64))
         for _ in range(int(min(MAX_STEPS, _MAX_WORK / rows.size / len(A))) // length):
+            checkpoint()
             batch = np.empty((length, *rows.shape))
             for k in range(length):
                 batch[k], rows = rows, rows @ A
@@ -173,6 +185,9 @@ class Moments:
     def ceiling(self) -> Array:
         """For each coordinate of e, a bound on its RMS (or its size, if certain) at every step."""
         size = len(self.step.A)
+        if self.quick and size > _LARGE and (bound := self._leaping_ceiling()) is not None:
+            return bound
+        sway = np.full(size, self.step.sway)
         from_start, from_pushes, variance = np.zeros((3, size))
         total, checked, steps = np.zeros((size, size)), 0, 0
         for powers in self._powers(np.eye(size)):
@@ -180,7 +195,8 @@ class Moments:
             reach = abs(start.mean) + start.radius + np.sqrt(start.variance)
             reach += 2 * abs(powers) @ self.start.doubt
             from_start = np.maximum(from_start, reach.max(axis=0))
-            from_pushes = from_pushes + (abs(added.mean) + added.radius).sum(axis=0)
+            pushes = abs(added.mean) + added.radius + abs(powers) @ sway
+            from_pushes = from_pushes + pushes.sum(axis=0)
             variance = variance + added.variance.sum(axis=0)
             total, steps = total + abs(powers).sum(axis=0), steps + len(powers)
             if steps < 2 * checked:
@@ -195,16 +211,60 @@ class Moments:
             "too badly conditioned; choose K and L with more margin"
         )
 
-    def profile(self, rows: Array, size: Array) -> Profile:
-        """The profile of ``rows @ e``. ``size`` is to ``rows`` what ``size_A`` is to A."""
-        return self._run(rows, size, np.zeros((0, len(self.step.A))))[0]
+    def _leaping_ceiling(self) -> Array | None:
+        """The same as ``ceiling``, c, from a few dozen products.
 
-    def _run(self, rows: Array, size: Array, starts: Array) -> tuple[Profile, Array]:
+        Sizes are RMS values, or greatest values if the error is certain. Say that ::
+
+            e(t + N) = P e(t) + r,       |r| <= push + loss @ c
+
+        which holds for N = 1. Let P_j be the computed j-th power of P, S the sum of the |P_j| for
+        j < 8, and ``most`` their greatest. By the identity that heads this file:
+
+        - the same holds for 8 N, with P_8, S push and S (loss + unit |P|);
+        - e at the multiples of N is at most ``most`` times its bound at those of 8 N, plus that r.
+
+        After some such leaps P is nearly 0. Then e at the multiples of N is at most the sum of its
+        first value, |P| c and r, which closes the chain of bounds.
+        """
+        step, start, size = self.step, self.start, len(self.step.A)
+        noise = np.ones(step.G.shape[1]) if self.noise is None else self.noise.magnitude
+        P, loss, push = step.A, step.loss, 2 * step.size_G @ noise + step.defect + step.sway
+        first = abs(start.centre) + start.radius + abs(start.generators).sum(axis=1)
+        first = first + np.sqrt(abs(np.diag(start.covariance))) + 2 * start.doubt
+        # So far: c <= chain @ (the bound at the multiples of N) + fresh + carried @ c.
+        chain, fresh, carried = np.eye(size), np.zeros(size), np.zeros((size, size))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(_LEAPS):
+                power, total, most = P, np.eye(size), np.eye(size)
+                for _ in range(1, _LEAP):
+                    checkpoint()
+                    total, most, power = total + abs(power), np.maximum(most, abs(power)), power @ P
+                # Products of tiny numbers are slow, so those are moved into the loss.
+                push, loss = total @ push, total @ (loss + step.unit * abs(P)) + UNDERFLOW
+                P = np.where(abs(power) < UNDERFLOW, 0, power)
+                fresh, carried, chain = fresh + chain @ push, carried + chain @ loss, chain @ most
+                if np.trace(chain @ abs(P)) < 1e-3:
+                    closed = fresh + chain @ (first + push), carried + chain @ (abs(P) + loss)
+                    if (bound := _invariant_bound(*(SAFE * part for part in closed))) is not None:
+                        return bound
+        return None
+
+    def profile(self, rows: Array, size: Array, steps: float = np.inf) -> Profile:
+        """The profile of ``rows @ e``. ``size`` is to ``rows`` what ``size_A`` is to A. After so
+        many ``steps`` it may be far from tight."""
+        return self._run(rows, size, np.zeros((0, len(self.step.A))), steps)[0]
+
+    def _run(
+        self, rows: Array, size: Array, starts: Array, steps: float = np.inf
+    ) -> tuple[Profile, Array]:
         """The profile, and a bound on the length of the mean over the given values of e(0)."""
         unit = self.step.unit
         loss_in_a_step = self.step.loss @ self.ceiling
         noise_sum = _RunningSum(np.zeros((len(_Share._fields), len(rows))))
         loss_sum = _RunningSum(unit * size @ self.ceiling)
+        sway_sum = _RunningSum(np.zeros(len(rows)))
+        sway = np.full(len(self.step.A), self.step.sway)
         peak = np.zeros(len(rows))
         batches: list[Array] = []  # each holds the mean, radius, std and least_std
         lengths = []
@@ -215,8 +275,9 @@ class Moments:
             lost = loss_sum.before_each(abs(powers) @ loss_in_a_step)
             lost = lost + abs(powers) @ self.start.doubt
             mean, radius = start.mean + noise.mean, start.radius + noise.radius + lost
-            std = np.sqrt(start.variance + noise.variance) + lost
-            least = np.sqrt(np.maximum(start.least_variance + noise.least_variance, 0)) - lost
+            lost_std = lost + sway_sum.before_each(abs(powers) @ sway)
+            std = np.sqrt(start.variance + noise.variance) + lost_std
+            least = np.sqrt(np.maximum(start.least_variance + noise.least_variance, 0)) - lost_std
             batches.append(np.array([mean, radius, std, least]))
             if len(starts):
                 slack = lost + noise.radius + unit * abs(powers) @ abs(starts).max(axis=0)
@@ -224,15 +285,16 @@ class Moments:
                 lengths.append(longest + np.linalg.norm(slack, axis=1))
             peak = np.maximum(peak, (abs(mean) + radius + std).max(axis=0))
             rest = abs(powers[-1]) @ self.ceiling
-            if (rest <= self.faded * peak).all() or len(batches) * mean.size > _MAX_NUMBERS:
+            enough = len(batches) * len(mean) > min(steps, _MAX_NUMBERS / len(rows))
+            if enough or (rest <= self.faded * peak).all():
                 break
         # From the horizon on, the start's term is R_T e(t - T), which the ceiling bounds.
-        rest += lost[-1]
+        rest, rest_std = rest + lost[-1], rest + lost_std[-1]
         batches[-1][:, -1] = (
             noise.mean[-1],
             noise.radius[-1] + rest,
-            np.sqrt(noise.variance[-1]) + rest,
-            np.sqrt(noise.least_variance[-1]) - rest,
+            np.sqrt(noise.variance[-1]) + rest_std,
+            np.sqrt(noise.least_variance[-1]) - rest_std,
         )
         profile = rounded_outward(*np.concatenate(batches, axis=1), certain=self.certain)
         return profile, np.concatenate(lengths) if lengths else np.full(profile.times.size, np.inf)
