@@ -16,6 +16,15 @@ the small *defect* by which the mean path itself misses the recursion. ``Enclosu
 while the gains vary, and ``Moments`` from then on.
 
 The running controller's round-off is one more push on the rest, and on u; see ``round_off``.
+
+Not every state's error need decay; see ``still_states``. That of an unread state shows in no view
+and no other state, so it is left out. For a constant state, the first two parts of e add up to
+x(0) - x_bar at every step. So the rest's first part is s(t) less its second, where ::
+
+    s(t) = (x(0) - centre) - (x_bar(t) + the mean path's two parts - centre)
+
+It is stepped so, with s as a push: a bounded one, and the ``sway`` of a random start. Then only the
+estimate of such a state must converge.
 """
 
 from __future__ import annotations
@@ -41,11 +50,13 @@ from relations.linear.moments import (
 from relations.linear.round_off import SIGMAS, noise_sizes, slips
 from transys import Box, CertificationError
 from transys.observers.filtered import FilteredPlant
+from transys.support.deadline import checkpoint
 from transys.support.validation import Array, matrix
 from transys.support.values import Immutable
 
 from .enclosure import Enclosure, View
 from .nominal_run import NominalRun, position
+from .still_states import still_states
 
 _SHORT_WORK, _MAX_WORK = 1e9, 2e11  # multiplications in stepping an enclosure through all steps
 _MAX_PATH_NUMBERS = 20_000_000
@@ -124,6 +135,8 @@ class TrackingError(Immutable):
         self.G = np.zeros((self.size, plant.F.shape[1] + plant.E.shape[1]))
         self.G[n : 2 * n, : plant.F.shape[1]] = plant.F
         self.G[2 * n :, plant.F.shape[1] :] = plant.E
+        self._constant, unread = still_states(plant, self.K)
+        self._unread = np.r_[unread, unread, np.zeros(len(plant.C), bool)]
 
     def matrices(self, time: int) -> tuple[View, View]:
         """A(t), and the view that gives u - u_bar; each with the sizes of its entries' terms."""
@@ -143,8 +156,10 @@ class TrackingError(Immutable):
     def instability(self) -> str | None:
         """Why the error does not decay, if it does not."""
         A, n = self._steady[0].rows, self.plant.state_dimension
-        for name, block in ("A - BK", A[:n, :n]), ("A - LC", A[n : 2 * n, n : 2 * n]):
-            if not (radius := abs(np.linalg.eigvals(block)).max()) < 1:
+        read = ~self._unread[:n]
+        first, second = np.flatnonzero(read & ~self._constant), n + np.flatnonzero(read)
+        for name, part in ("A - BK", first), ("A - LC", second):
+            if not (radius := abs(np.linalg.eigvals(A[np.ix_(part, part)])).max(initial=0)) < 1:
                 return f"{name} is not stable (spectral radius {radius:.6g})"
         return None
 
@@ -153,11 +168,13 @@ class TrackingError(Immutable):
 
         For every step the error must decay; otherwise ``CertificationError``.
         """
-        if steps is not None and (self.instability or self._work(steps) <= _SHORT_WORK):
+        # Stepping is tighter than to count a constant state as a push.
+        work = _MAX_WORK if self._constant.any() or self._unread.any() else _SHORT_WORK
+        if steps is not None and (self._work(steps) <= work or self.instability):
             return self._first_steps(run, weights, steps)
         if self.instability:
             raise CertificationError(f"{self.instability}, so the deviation does not decay")
-        return self._all_steps(run, weights)
+        return self._all_steps(run, weights, steps)
 
     def _work(self, steps: int) -> float:
         generators = 0 if self.noise is None else steps * self.G.shape[1] / 2
@@ -178,22 +195,49 @@ class TrackingError(Immutable):
             raise CertificationError(f"{self.instability}, and the error overflows")
         return self._joined(weights, mean_path, early, on_input.at(size), None)
 
-    def _all_steps(self, run: NominalRun, weights: Array) -> Deviation:
-        mean_path, defect, loop = self.mean_path(run)
+    def _all_steps(self, run: NominalRun, weights: Array, needed: int | None) -> Deviation:
+        """If only so many steps are ``needed``, a slow decay is not waited for."""
+        mean_path, defect, loop = self.mean_path(run, needed)
         push, on_input = self._slips(run, mean_path, defect)
         early, enclosure, size = self._early(weights, push, self.filtered.steady_from)
         noise = None if self.noise is None else Box(-self.noise.radius, self.noise.radius)
-        moments = Moments(self._step(enclosure.time, push), enclosure.as_start(), noise, _FADED)
-        late = moments.profile(*self._views(enclosure.time, weights))
+        step = self._without_still_states(self._step(enclosure.time, push), run, mean_path)
+        moments = Moments(step, enclosure.as_start(), noise, _FADED, quick=not self.exact)
+        late = moments.profile(*self._views(enclosure.time, weights), needed or np.inf)
         rest = early.then(_Rest.of(late))
+        last, on_inputs = len(rest.std) - 1, on_input.at(np.maximum(size, moments.ceiling))
+        if needed is not None:
+            rest = rest.at(np.minimum(np.arange(needed), last))
+            return self._joined(weights, mean_path, rest, on_inputs, None)
         # The last entry of the rest holds for ever, so both parts repeat from the later start.
-        last = len(rest.std) - 1
         joint_loop = max(loop, last)
         steps = np.arange(joint_loop + run.period)
         mean_path = mean_path[position(steps, len(mean_path), loop)]
         rest = rest.at(np.minimum(steps, last))
-        size = np.maximum(size, moments.ceiling)
-        return self._joined(weights, mean_path, rest, on_input.at(size), joint_loop)
+        return self._joined(weights, mean_path, rest, on_inputs, joint_loop)
+
+    def _without_still_states(
+        self, step: ErrorStep, run: NominalRun, mean_path: Array
+    ) -> ErrorStep:
+        """A step that the rest obeys too, but for its unread states, and that decays."""
+        n, constant = self.plant.state_dimension, np.flatnonzero(self._constant)
+
+        def rows(part: Array | float, sign: int = 1) -> Array:
+            new = np.array(part)
+            new[constant], new[self._unread] = sign * new[n + constant], 0
+            return new
+
+        centre, radius, covariance = start_parts(self.plant.initial)
+        x_bar = run.x[run.node(np.arange(len(mean_path)))]
+        terms = np.array([x_bar, mean_path[:, :n], mean_path[:, n : 2 * n], 0 * x_bar - centre])
+        second_term = abs(terms.sum(axis=0)) + self.unit * abs(terms).sum(axis=0)
+        defect, sway = rows(step.defect), np.zeros(self.size)
+        defect[constant] = (defect[constant] + (radius + second_term.max(axis=0))[constant]) * SAFE
+        sway[constant] = np.sqrt(abs(np.diag(covariance)))[constant] * SAFE
+        sizes = rows(step.size_A), rows(step.size_G)
+        return ErrorStep(
+            rows(step.A, -1), rows(step.G, -1), *sizes, step.unit, defect, rows(step.slip), sway
+        )
 
     def _slips(self, run: NominalRun, mean_path: Array, defect: Array) -> tuple[Slip, Slip]:
         """By the size of the rest: all that pushes it but the noise, and the round-off of u."""
@@ -231,6 +275,7 @@ class TrackingError(Immutable):
         negligible = np.concatenate([round_off, round_off, abs(plant.C) @ round_off])
         nodes = run.node(np.arange(steps or latest + 2 * run.period)).tolist()
         for time, node in enumerate(nodes):
+            checkpoint()
             A = self.matrices(time)[0]
             if time <= self.filtered.steady_from:
                 size_A = np.maximum(size_A, A.size)
@@ -238,7 +283,7 @@ class TrackingError(Immutable):
             following[:n] += residuals[node]
             peak, loop = np.maximum(peak, abs(following)), time + 1 - run.period
             if steps is None and loop >= earliest:
-                miss = abs(following - values[loop])
+                miss = abs(following - values[loop]) * ~self._unread
                 if loop >= latest or (miss <= _CLOSED * peak + negligible).all():
                     gap = miss
                     break
@@ -290,6 +335,7 @@ class TrackingError(Immutable):
         radius = None if self.noise is None else self.noise.radius
         seen = np.empty((3, steps, 2 * len(weights) + len(self.K)))
         for time in range(steps):
+            checkpoint()
             if time <= self.filtered.steady_from:
                 views, step = self._views(time, weights), self._step(time, push)
             seen[:, time] = enclosure.seen(views, self.unit)
