@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from controllers.guarantees.request import Request
 from controllers.search.gains import kalman_gain, lq_gain, quietly, stuck_modes
 from relations.linear.error_system import lyapunov, start_parts
-from transys import FilteredPlant
+from relations.tracking.still_states import still_states
+from transys import FilteredPlant, LTISystem
+from transys.support.deadline import checkpoint
 from transys.support.validation import Array, matrix
 
 from .scales import Scales
@@ -21,6 +23,7 @@ from .scales import Scales
 _NUDGES = (0.0, 1e-6, 1e-4, 1e-2, 1.0)
 _LEAST_DECAY, _NUDGED_DECAY = 2e-4, 4e-3  # with no nudge; and once there must be one
 _PLANNING_DECAY = 1e-2
+_LOAD_POLE = 0.995  # the regulator takes a constant state for one that fades so slowly
 _SETTLED_GAIN = 0.01  # a varying gain has settled when it is this close to the steady one
 _LAST_DIGITS = 1e-6  # of a reading
 _MAX_VARYING, _VARYING_WORK = 200, 2e8  # steps; and steps times the cube of the states
@@ -33,7 +36,8 @@ class Gains:
     """The filter of a request, and its gains K. The user's own K and L are kept as they are.
 
     Unless the formula is ``finite``, a plant that no gain stabilises is refused. ``F`` and ``E``
-    are the plant's, scaled by the bound if its noise has one.
+    are the plant's, scaled by the bound if its noise has one. ``seen`` is A without the ``unread``
+    states, and ``steered`` is that and B, with constant states that fade.
     """
 
     def __init__(
@@ -53,13 +57,20 @@ class Gains:
         if request.noise is not None:
             process, sensor = np.split(request.noise.radius, [plant.F.shape[1]])
             self.F, self.E = plant.F * process, plant.E * sensor
-        self._moved = plant.replace(B=plant.B * scales.inputs)
-        self._control_growth = self._growth(plant.A, self._moved.B)
-        self.observer_growth = self._growth(plant.A.T, plant.C.T)
+        # Gains are for the plant without its unread states.
+        constant, unread = still_states(plant, self.own_K)
+        A, self._B, self.F = (part * ~unread[:, None] for part in (plant.A, plant.B, self.F))
+        self.seen, self._A = A, A - np.diag(constant * (1 - _LOAD_POLE))
+        self._moved = LTISystem(self._A, self._B * scales.inputs, H=plant.H)
+        self._control_growth = self._growth(self._A, self._moved.B)
+        self.observer_growth = self._growth(A.T, plant.C.T)
         self.measures_the_state = not self.E.any() and _gives_the_state(plant.C * scales.states)
         self.filtered = self._filter()
         steady = self.filtered.gains(self.filtered.steady_from)[1]
-        self.stable = self._control_growth == 1 and _radius(plant.A - steady @ plant.C) < 1
+        self.unread, self.steered = unread, (self._A, self._B)
+        self.stable = (
+            self._control_growth == 1 and _radius(A - ~unread[:, None] * steady @ plant.C) < 1
+        )
 
     def _growth(self, A: Array, B: Array) -> float:
         """1, or for a finite task the rate of growth to put up with where a mode is stuck."""
@@ -117,9 +128,9 @@ class Gains:
         """
         if not self.stable:
             return np.zeros_like(weights)
-        plant, rows, K = self.request.plant, self.scales.rows, self.regulator(weights)
+        rows, K = self.scales.rows, self.regulator(weights)
         unknown, corrections = self._filter_covariances
-        estimate = lyapunov(plant.A - plant.B @ K, corrections)
+        estimate = lyapunov(self._A - self._B @ K, corrections)
         variances = np.vstack([(rows @ (estimate + unknown)) * rows, (K @ estimate) * K]).sum(
             axis=1
         )
@@ -130,7 +141,8 @@ class Gains:
         """Of the corrected estimate's error, and of the corrections."""
         plant, sensor = self.request.plant, self.E @ self.E.T
         M, L = self.filtered.gains(self.filtered.steady_from)
-        predicted = lyapunov(plant.A - L @ plant.C, self.F @ self.F.T + L @ sensor @ L.T)
+        L = L * ~self.unread[:, None]
+        predicted = lyapunov(self.seen - L @ plant.C, self.F @ self.F.T + L @ sensor @ L.T)
         kept = np.eye(len(M)) - M @ plant.C
         corrections = M @ (plant.C @ predicted @ plant.C.T + sensor) @ M.T
         return kept @ predicted @ kept.T + M @ sensor @ M.T, corrections
@@ -164,7 +176,7 @@ class Gains:
         if self.measures_the_state:
             return np.linalg.pinv(plant.C), None, None
         growth = self.observer_growth
-        A, C = plant.A * unit / unit[:, None], plant.C * unit
+        A, C = self.seen * unit / unit[:, None], plant.C * unit
         size = np.linalg.norm(C, axis=1)
         size = np.where(size > 0, size, 1)
         C, F, E = C / size[:, None], self.F / unit[:, None], self.E / size[:, None]
@@ -174,7 +186,7 @@ class Gains:
             process = 1e-3 * level * np.eye(len(A))
         found = stabilising(A.T / growth, C.T / growth, process, sensor, level, _LEAST_DECAY)
         if found is None:
-            L = quietly(kalman_gain, plant.replace(F=self.F, E=self.E))
+            L = quietly(kalman_gain, LTISystem(self.seen, self._B, C=plant.C, F=self.F, E=self.E))
             return np.linalg.lstsq(plant.A, L, rcond=None)[0], None, None
         _, P, nudged = found
         if made_up:
@@ -193,6 +205,7 @@ class Gains:
         P: Array = covariance + np.diag(radius**2) + np.outer(miss, miss)
         steps = int(np.clip(_VARYING_WORK / len(A) ** 3, 5, _MAX_VARYING)) if P.any() else 0
         for _ in range(steps):
+            checkpoint()
             innovation_covariance = C @ P @ C.T + sensor
             M = np.linalg.solve(innovation_covariance, C @ P).T
             typical = np.sqrt(abs(np.diag(innovation_covariance))) / unit
@@ -242,6 +255,10 @@ def stabilising(
         nudged = Q + nudge * level * np.eye(len(A))
         if (S := _riccati(A, B, nudged, R)) is not None:
             K = np.linalg.solve(B.T @ S @ B + R, B.T @ S @ A)
+            # An exact sensor of what no noise moves can make the doubling lose every digit.
+            miss = np.diag((A - B @ K).T @ S @ (A - B @ K) + K.T @ R @ K + nudged - S)
+            if abs(miss).max() > 1e-6 * abs(np.diag(S)).max():
+                continue
             tried.append((1 - _radius(A - B @ K), (K, S, nudged)))
             if tried[-1][0] >= (max(decay, _NUDGED_DECAY) if nudge else decay):
                 return tried[-1][1]
@@ -254,6 +271,7 @@ def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
     n, G, S = len(A), B @ np.linalg.solve(R, B.T), Q
     with np.errstate(all="ignore"):
         for _ in range(40):
+            checkpoint()
             try:
                 both = np.linalg.solve(np.eye(n) + G @ S, np.hstack([A, G]))
             except np.linalg.LinAlgError:

@@ -2,7 +2,8 @@
 
 The nominal input is u_bar = v - K x_bar, for a stabilising K, so that an unstable plant magnifies
 nothing. v is piecewise linear over a prefix, and periodic from then on. So the run tends to a rest
-point or a cycle by itself, whatever modes no input moves.
+point or a cycle by itself, whatever modes no input moves. A constant state stays at its estimate,
+and an unread one need not rest.
 """
 
 from __future__ import annotations
@@ -13,6 +14,8 @@ import numpy as np
 
 from controllers.guarantees.request import Request
 from relations.tracking.nominal_run import NominalRun
+from relations.tracking.still_states import still_states
+from transys.support.deadline import checkpoint
 from transys.support.validation import Array, Indices
 
 from .scales import Scales
@@ -48,7 +51,11 @@ class Response:
     ) -> None:
         self.request, self.scales, self.K = request, scales, K
         self.prefix, self.period, plant = prefix, period, request.plant
-        self._closed = plant.A - plant.B @ K
+        constant, self._unread = still_states(plant, K)
+        moving = ~(constant | self._unread)
+        self._A, self._B = plant.A * moving[:, None], plant.B * moving[:, None]
+        self._offset = np.where(constant, request.estimate, plant.offset * moving)
+        self._closed = self._A - self._B @ K
         self.settles = abs(np.linalg.eigvals(self._closed)).max() < 1 - 1e-9
         self.v = self._splines()
         self.parameters = self.v.shape[2] - 1
@@ -100,12 +107,13 @@ class Response:
 
     def _follow(self, x: Array, slots: range) -> tuple[list[Array], Array]:
         """The columns at these slots, from the state ``x`` at the first; and the state after."""
-        plant, values = self.request.plant, []
+        values = []
         for slot in slots:
+            checkpoint()
             u = self.v[slot] - self.K @ x
             values.append(np.vstack([self.scales.rows @ x, u]))
-            x = plant.A @ x + plant.B @ u
-            x[:, 0] += plant.offset
+            x = self._A @ x + self._B @ u
+            x[:, 0] += self._offset
         return values, x
 
     def _orbit_start(self) -> Array:
@@ -184,8 +192,9 @@ class Response:
         extend(range(self.prefix))
         room = self.prefix + min(_STORED_STEPS, _STORED_NUMBERS // plant.state_dimension)
         near = _ARRIVED * abs(np.array(states) / unit).max()
+        unit = np.where(self._unread, np.inf, unit)
         while self.settles and len(inputs) < room and abs((states[-1] - orbit) / unit).max() > near:
             extend(turn)
-        loop, states[-1] = len(inputs), orbit
+        loop, states[-1] = len(inputs), np.where(self._unread, states[-1], orbit)
         extend(turn)
         return NominalRun(plant, states[:-1], inputs, loop)

@@ -123,9 +123,9 @@ def _greatest_share(gains: Gains, K: Array, M: Array, L: Array) -> float:
         e' = (A - L C) e + F w1 - L E w2
     """
     plant, scales, F, E = gains.request.plant, gains.scales, gains.F, gains.E
-    A, B, C = plant.A, plant.B, plant.C
+    (A, B), C, L = gains.steered, plant.C, L * ~gains.unread[:, None]
     from_e, from_w2 = K - K @ M @ C, -K @ M @ E
-    loop = np.block([[A - B @ K, B @ from_e], [np.zeros_like(A), A - L @ C]])
+    loop = np.block([[A - B @ K, B @ from_e], [np.zeros_like(A), gains.seen - L @ C]])
     noise = np.block([[F, B @ from_w2], [F, -L @ E]])
     columns = np.block([[scales.rows, np.zeros_like(scales.rows)], [-K, from_e]])
     variances = ((columns @ lyapunov(loop, noise @ noise.T)) * columns).sum(axis=1)

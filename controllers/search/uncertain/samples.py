@@ -188,11 +188,11 @@ class Responses(Response):
     def _joint(self, time: int) -> tuple[Array, Array]:
         """The matrices that give the next (x_bar, x, x_hat), and the columns, from that and (v,
         1)."""
-        step, plant, n = self._loops.at(time), self.request.plant, len(self._closed)
+        step, n = self._loops.at(time), len(self._closed)
         size = n + self._loops.size
         x_bar, state, v, one = np.split(np.eye(size + len(self.K) + 1), [n, size, -1])
         drive = np.vstack([v + (self._loops.K[:, :n] - self.K) @ x_bar, one])
-        nominal = self._closed @ x_bar + plant.B @ v + plant.offset[:, None] @ one
+        nominal = self._closed @ x_bar + self._B @ v + self._offset[:, None] @ one
         moved = step.moves @ state + step.driven @ drive
         nominal = np.broadcast_to(nominal, (len(moved), *nominal.shape))
         return np.hstack([nominal, moved]), step.views @ state + step.seen_drive @ drive
