@@ -16,6 +16,8 @@ from transys.observers.traced_plant import TracedPlant
 from transys.support.validation import Array, instance, nearest_float
 from transys.support.values import listing
 
+from .unions import largest
+
 
 class Face(NamedTuple):
     """The closed half-space ``sign * directions[row] @ z <= bound``, with a sign of 1 or -1."""
@@ -52,6 +54,11 @@ class Faces:
             sign = 1 if normal[np.flatnonzero(normal)[0]] > 0 else -1
             row = self._rows.setdefault(tuple((sign * normal + 0.0).tolist()), len(self._rows))
             yield Face(row, sign, float(offset))
+
+    def within(self, *names: str) -> list[list[Face]]:
+        """The largest polytopes in the union of these regions."""
+        pieces = tuple(tuple(own) for name in names for own in self.parts[name])
+        return [[Face(*face) for face in own] for own in largest(pieces)]
 
     def describe(self, face: Face) -> str:
         """A face in words, with the regions that have it."""

@@ -33,6 +33,17 @@ def split(formula: Formula) -> Split:
     return Split(task, tuple(term for term in terms if not is_finite(term)))
 
 
+def united(formula: Formula) -> Formula:
+    """The same, with the regions that a disjunction offers to be in as one literal. That has them
+    as its operands, and stands for their union."""
+    operands = tuple(map(united, formula.operands))
+    inside = tuple(own for p in operands if p.operator == "in" for own in p.operands or [p])
+    if formula.operator != "|" or len(inside) < 2:
+        return formula._replace(operands=operands)
+    union = Formula("in", inside, " | ".join(part.name for part in inside))
+    return joined("|", [union, *(part for part in operands if part.operator != "in")])
+
+
 def is_always(formula: Formula) -> bool:
     """Whether the formula is a G with no last step."""
     return formula.operator == "G" and formula.span is None

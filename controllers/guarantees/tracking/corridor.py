@@ -14,6 +14,7 @@ import numpy as np
 from controllers.guarantees.faces import Face, Faces
 from controllers.logic.formula import Formula
 from controllers.logic.semantics import truth
+from controllers.logic.tasks import united
 from relations.tracking.nominal_run import position
 from transys.support.validation import Array, Indices, Mask
 
@@ -66,10 +67,12 @@ class Corridor(NamedTuple):
             return np.any([np.zeros(length, bool), *masks], axis=0)
 
         def literal(part: Formula) -> Mask:
-            parts = faces.parts[part.name]
-            if part.operator == "in":  # within every face of some part
+            if part.operator == "in":  # within every face of some polytope in the union
+                parts = faces.within(*(each.name for each in part.operands or [part]))
                 return some([every([within(face) for face in own]) for own in parts])
             # Beyond some face of every part.
-            return every([some([within(face.opposite()) for face in own]) for own in parts])
+            return every(
+                [some([within(face.opposite()) for face in own]) for own in faces.parts[part.name]]
+            )
 
-        return truth(formula, literal, length, self.loop)
+        return truth(united(formula), literal, length, self.loop)

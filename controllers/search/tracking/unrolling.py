@@ -17,7 +17,7 @@ from controllers.guarantees.faces import Face, Faces
 from controllers.guarantees.tracking.corridor import Corridor
 from controllers.guarantees.tracking.witness import Witness
 from controllers.logic.formula import TRUE, Formula, joined
-from controllers.logic.tasks import Split, is_always
+from controllers.logic.tasks import Split, is_always, united
 
 MAX_NODES = 200_000
 
@@ -48,8 +48,8 @@ class Unrolling:
 
     The task is met by ``deadline``, and F G terms hold from ``settled``. ``nodes`` lists the graph
     with each node after its parts. With ``lines``, the straight line between two steps meets
-    what both must meet. ``sides`` holds the choices of how to meet a Boolean formula, and
-    ``put_off`` those that are left of an until whose goal is not met yet.
+    what both must meet. ``sides`` holds the choices of how to keep a Boolean formula on the way,
+    and ``put_off`` those that are left of an until whose goal is not met yet.
     """
 
     def __init__(
@@ -72,12 +72,14 @@ class Unrolling:
         self._untils: dict[tuple[Formula, Formula, int, int, bool], Node] = {}
         self._count, self._lines = 0, lines
         self.sides: set[Node] = set()
+        self._goals: set[Node] = set()
         self.put_off: set[Node] = set()
         self.passes = False  # whether ``lines`` demands anything
         self._one_way = functools.cache(self._in_one_way)
-        terms = [self._at(term, 0, True) for term in formula.lasting]
-        self.root = self._gate(False, [self._at(formula.task, 0, False), *terms])
+        terms = [self._at(united(term), 0, True) for term in formula.lasting]
+        self.root = self._gate(False, [self._at(united(formula.task), 0, False), *terms])
         self.nodes = _parts_first(self.root, lambda gate: gate.parts)
+        self.sides -= self._goals
 
     @functools.cached_property
     def has_choices(self) -> bool:
@@ -139,7 +141,9 @@ class Unrolling:
     def _unrolled(self, formula: Formula, slot: int, lasting: bool) -> Node:
         operator, operands, horizon = formula.operator, formula.operands, self._last(slot, lasting)
         if formula.boolean:
-            return self._throughout(formula, slot, slot, lasting)
+            now = self._throughout(formula, slot, slot, lasting)
+            self._goals.update(_parts_first(now, lambda gate: gate.parts))
+            return now
         if operator in ("&", "|"):
             return self._gate(operator == "|", [self._at(part, slot, lasting) for part in operands])
         if is_always(formula):
@@ -190,10 +194,15 @@ class Unrolling:
         opposed = {literal.negated() for literal in goal.literals()} & set(part.literals())
         return part.boolean and self._has_sides(part) and not opposed
 
+    def _pieces(self, literal: Formula) -> list[list[Face]]:
+        if literal.operator == "out":
+            return self.faces.parts[literal.name]
+        return self.faces.within(*(part.name for part in literal.operands or [literal]))
+
     def _has_sides(self, formula: Formula) -> bool:
         """Whether there are several ways to meet a Boolean formula."""
         if formula.operator == "in":
-            return len(self.faces.parts[formula.name]) > 1
+            return len(self._pieces(formula)) > 1
         if formula.operator == "out":
             return any(len(own) > 1 for own in self.faces.parts[formula.name])
         return formula.operator == "|" or any(map(self._has_sides, formula.operands))
@@ -221,7 +230,7 @@ class Unrolling:
 
     def _in_one_way(self, formula: Formula, slots: tuple[int, ...], lasting: bool) -> Node:
         """The same, by the same faces at each."""
-        pieces = self.faces.parts.get(formula.name, [])
+        pieces = self._pieces(formula) if formula.name else []
         if formula.operator == "in":
             within = ([Demand(face, slots, lasting) for face in own] for own in pieces)
             return self._side([self._gate(False, faces) for faces in within])
