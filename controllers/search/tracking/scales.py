@@ -6,8 +6,13 @@ import numpy as np
 
 from controllers.guarantees.faces import Faces
 from controllers.guarantees.request import Request
+from controllers.guarantees.unions import bounds_of
 from relations.linear.error_system import start_parts
 from transys.support.validation import Array
+
+# A face counts as no further off than this many times the way to go; and an input's range as no
+# wider than this many times the size that matters. So a huge number does what infinity does.
+_FAR_FACE, _WIDE_RANGE = 30.0, 100.0
 
 
 class Scales:
@@ -21,44 +26,73 @@ class Scales:
     def __init__(self, request: Request, faces: Faces) -> None:
         plant, limits = request.plant, request.limits
         self.rows = faces.directions @ plant.H
+        self._growth = max(abs(np.linalg.eigvals(plant.A)).max(), 1)
         self.movable = limits.lower < limits.upper
-        self.lowest, self.highest, outputs = self._spans(faces, self.rows @ request.estimate)
-        half = limits.radius
-        if not limits.bounded:
-            half = np.where(np.isfinite(half), half, self._inputs_that_matter(request, outputs))
+        self.lowest, self.highest, outputs = self._spans(request, faces)
+        matters, half = self._inputs_that_matter(request, outputs), limits.radius
+        unlimited = np.where(np.isfinite(matters), matters, 1)
+        half = np.where(np.isfinite(half), np.minimum(half, _WIDE_RANGE * matters), unlimited)
         self.inputs = np.where(self.movable, half, 0.0)
         self.columns = np.concatenate([outputs, np.where(self.movable, half, 1.0)])
 
         centre, radius, covariance = start_parts(plant.initial)
         sources = np.c_[plant.B * self.inputs, plant.F, plant.offset, np.diag(radius), centre]
-        reach = _reach(plant.A, sources @ sources.T + covariance)
+        reach = _reach(plant.A / self._growth, sources @ sources.T + covariance)
         self.states = np.exp2(np.round(np.log2(np.where(reach > 0, reach, 1))))
 
-    @staticmethod
-    def _spans(faces: Faces, start: Array) -> Array:
-        spans = np.empty((3, len(start)))
-        pieces = [own for parts in faces.parts.values() for own in parts]
-        for row, origin in enumerate(start):
-            places = [[f.sign * f.bound for f in own if f.row == row] for own in pieces]
-            everything = [origin, *(place for own in places for place in own)]
-            widths = [np.ptp(own) / 2 for own in places if own and np.ptp(own) > 0]
-            lone = np.ptp(everything) / 2 or abs(origin) or 1.0
-            spans[:, row] = min(everything), max(everything), min(widths, default=lone)
-        return spans
+    def _spans(self, request: Request, faces: Faces) -> Array:
+        plant, start, count = request.plant, self.rows @ request.estimate, len(self.rows)
+        wanted = {part.name for part in request.parsed.literals() if part.operator == "in"}
+        _, radius, covariance = start_parts(plant.initial)
+        blur = np.sqrt(abs(((self.rows @ covariance) * self.rows).sum(axis=1)))
+        blur += abs(self.rows) @ radius + np.linalg.norm(self.rows @ plant.F, axis=1) * (
+            request.noise is None
+        )
+        if request.noise is not None:
+            blur += abs(self.rows @ plant.F) @ request.noise.radius[: plant.F.shape[1]]
+
+        # By piece, side and row: the start's room to each face, which is negative beyond it.
+        at_start, rooms, widest, to_cross = np.array([start, -start]), [], [], [np.zeros(count)]
+        for name, parts in faces.parts.items():
+            whole = (
+                np.array([bounds_of(tuple(own), count) for own in faces.within(name)]) - at_start
+            )
+            rooms += list(whole)
+            to_cross += list(-whole.min(axis=1)) if name in wanted else []
+            for piece in (bounds_of(tuple(own), count) - at_start for own in parts):
+                widest.append(whole[(whole >= piece).all(axis=(1, 2))].max(axis=0, initial=-np.inf))
+        room, wide = (np.reshape(each, (len(each), 2, count)) for each in (rooms, widest))
+        nearest = np.where(room != 0, abs(room), np.inf).min(axis=(0, 1), initial=np.inf)
+        far = _FAR_FACE * np.max([nearest, blur, *to_cross], axis=0)
+
+        places = np.where(np.isfinite(room), np.clip(room * [[1], [-1]], -far, far), 0)
+        lowest, highest = places.min(axis=(0, 1), initial=0), places.max(axis=(0, 1), initial=0)
+        widths = (
+            np.where(
+                np.isfinite(wide), np.minimum(wide, far + np.maximum(-wide[:, ::-1], 0)), np.inf
+            ).sum(axis=1)
+            / 2
+        )
+        narrowest = np.where(widths > 0, widths, np.inf).min(axis=0, initial=np.inf)
+        lone = np.where(highest > lowest, (highest - lowest) / 2, np.where(start, abs(start), 1))
+        return np.array(
+            [start + lowest, start + highest, np.where(narrowest < np.inf, narrowest, lone)]
+        )
 
     def _inputs_that_matter(self, request: Request, outputs: Array) -> Array:
-        """For inputs with no limit: the size that crosses the regions within a few steps."""
+        """The size that crosses the regions within a few steps, with any growth taken out."""
         plant, span = request.plant, np.maximum(self.highest - self.lowest, outputs)
         moved, effect = plant.B, np.zeros(plant.input_dimension)
         for _ in range(len(plant.A) + 4):
             effect += abs(self.rows @ moved / span[:, None]).max(axis=0, initial=0)
-            moved = plant.A @ moved
-        return 1 / np.where(effect > 0, effect, 1)
+            moved = plant.A @ moved / self._growth
+        with np.errstate(divide="ignore"):
+            return 1 / effect
 
 
 def _reach(A: Array, forcing: Array) -> Array:
-    """The root of the Gramian's diagonal over about 2n steps, with any growth taken out."""
-    power, total = A / max(abs(np.linalg.eigvals(A)).max(), 1), forcing
+    """The root of the Gramian's diagonal over about 2n steps."""
+    power, total = A, forcing
     for _ in range(len(A).bit_length() + 1):
         total, power = total + power @ total @ power.T, power @ power
     return np.sqrt(abs(np.diag(total)))

@@ -18,6 +18,7 @@ _TAIL_WEIGHT, _CLOSING_WEIGHT = 3.0, 1e8  # on what is left to do after the pref
 _PRICE_OF_CLOSING = 1.5  # a run that is at rest by then may be so many times as rough
 _STRAYING_WEIGHT = 0.3  # on outputs other than those at rest, after a whole formula's deadline
 _CENTRE_WEIGHT = 1.0  # on resting off the middle of a region
+_WIDE = 20.0  # scales; a region that is wider has no middle to speak of
 _DETOUR_WEIGHT = 0.3  # on inputs other than those at rest, all together
 _IDLE_WEIGHT = 1e-4  # on inputs at rest other than the least
 _STRAY_COST, _STRETCH = 100.0, 1.2  # on leaving a region after the task; see ``ending``
@@ -58,7 +59,8 @@ def roughness(
         if clearances.whole
         else witness.lasting.at(slots)
     )
-    phase, row = np.nonzero(np.isfinite(upper - lower) & (upper > lower))
+    narrow = upper - lower < _WIDE * clearances.scale[:outputs]
+    phase, row = np.nonzero(narrow & (upper > lower))
     middle, half = (upper[phase, row] + lower[phase, row]) / 2, (upper - lower)[phase, row] / 2
     off_centre = orbit[phase, row] * clearances.scale[row, None] - np.outer(middle, constant)
     terms.append(off_centre / half[:, None] * np.sqrt(_CENTRE_WEIGHT / prefix / period))
@@ -109,8 +111,9 @@ def ending(clearances: Clearances, witness: Witness, parameters: Array) -> tuple
         return parameters, stray(parameters)
 
     # Each stretch of steps may stray by its own amount. They are longer and longer.
-    rows = rows.where(response.moves[rows.sample, rows.column])
-    is_face, scale = rows.column < len(clearances.faces.directions), clearances.scale[rows.column]
+    moves = response.moves[rows.sample, rows.column]
+    rows, is_face = rows.where(moves), np.flatnonzero(moves) < staying.sample.size
+    scale = clearances.scale[rows.column]
     age = np.log(response.steps[rows.sample[is_face]] - witness.deadline) / np.log(_STRETCH)
     ages, stretch = np.unique(age.round(), return_inverse=True)
     strays = np.zeros((scale.size, ages.size))
