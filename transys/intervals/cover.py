@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from transys.geometry.sets import Box
+from transys.support.deadline import checkpoint
 from transys.support.validation import Array, Indices
 
 from .enclosures import Dynamics
@@ -32,6 +33,7 @@ def cover(box: Box, splits: Sequence[int]) -> Iterator[Array]:
     if len(splits) != box.dimension or min(splits) < 1 or (count := math.prod(splits)) > MAX_PIECES:
         raise ValueError(f"splits must cut each axis, into at most {MAX_PIECES:,} pieces in all")
     for first in range(0, count, _CHUNK):
+        checkpoint()
         yield _pieces(box, splits, np.arange(first, min(first + _CHUNK, count)))
 
 

@@ -10,10 +10,12 @@ from relations.tube.jacobian_set import MAX_DIRECTIONS, JacobianSet, entry_name
 from transys import Box
 from transys.intervals.cover import Jacobians, cover
 from transys.intervals.enclosures import Dynamics
+from transys.support.deadline import checkpoint
 from transys.support.validation import Array
 from transys.support.values import listing
 
 _WORK, _FEWEST, _MOST = 400_000_000, 2**10, 2**18  # instructions over all pieces; and pieces
+_NUMBERS = 2**22  # entries of the Jacobian, over all pieces
 _SAMPLE = 256
 _FINE = 1e-4  # a radius below this, in scaled units, is not worth more pieces
 _WORTH_IT = 0.7  # one more direction must cut the rest to this share
@@ -56,9 +58,11 @@ class JacobianFit:
 
     def _splits(self) -> list[int]:
         """Halve the pieces again and again, along the axis whose width alone costs most."""
-        budget = min(max(_WORK // len(self._jacobians.program), _FEWEST), _MOST)
+        budget = min(_WORK // len(self._jacobians.program), _NUMBERS // self.scale.size)
+        budget = min(max(budget, _FEWEST), _MOST)
         splits, wide = [1] * self._region.dimension, np.flatnonzero(self._region.radius).tolist()
         while wide and 2 * math.prod(splits) <= budget:
+            checkpoint()
             unbounded, radius = self._looseness(splits, wide)
             if not unbounded and radius <= _FINE:
                 break
@@ -98,6 +102,7 @@ class JacobianFit:
 
     def _along(self, directions: Array) -> JacobianSet:
         """For orthonormal directions, in scaled units, one in each row."""
+        checkpoint()
         shape, scaled = self.scale.shape, (self.middles / self.scale).reshape(len(self.middles), -1)
         shares = scaled @ directions.T
         left = scaled - shares @ directions
@@ -108,9 +113,9 @@ class JacobianFit:
         rest = bare.rest_needed(self.middles, self.radii).max(axis=0)
         return JacobianSet(*parts, rest * _SLACK + 1e-12 * self.scale, self.scale, self.splits)
 
-    def widest_entries(self) -> list[str]:
-        """The entries that vary most, with their ranges, in words."""
-        spans = (self.high - self.low) / self.scale
+    def widest_entries(self, *, inputs: bool = True) -> list[str]:
+        """The entries that vary most, with their ranges; those of the ``inputs`` too."""
+        spans = ((self.high - self.low) / self.scale)[:, : None if inputs else len(self.scale)]
         order = np.argsort(-spans, axis=None)[:_NAMED]
         return [
             f"{entry_name(row, column, len(spans))} "

@@ -31,7 +31,7 @@ from transys.support.validation import Array, matrix
 from transys.support.values import listing
 
 from .jacobian_fit import JacobianFit, Unbounded
-from .tube_search import NoGain, NoTube, TubeSearch
+from .tube_search import NoGain, NoObserver, NoTube, TubeSearch
 
 _INPUT_WEIGHTS = (1, 8, 1 / 8, 64)  # of the inputs' range against the regions' width
 _SUBSTEPS = 2 ** np.arange(8)
@@ -272,9 +272,9 @@ def _no_certificate(error: NoTube, setting: Setting, fit: JacobianFit) -> str:
     text = f"no tube was found: {error}"
     if stuck_modes(A.T, setting.plant.C.T):
         text += ". At the middle Jacobian, the sensors miss a mode that does not decay"
-    elif stuck_modes(A, B):
+    elif stuck_modes(A, B) and not isinstance(error, NoObserver):
         text += ". At the middle Jacobian, the inputs miss a mode that does not decay"
-    if entries := fit.widest_entries():
+    if entries := fit.widest_entries(inputs=not isinstance(error, NoObserver)):
         text += (
             f". These entries of the Jacobian vary too much over states and inputs: "
             f"{', '.join(entries)}, where x' is the next state. "

@@ -26,6 +26,10 @@ class NoGain(NoTube):
     """One of the errors has none, even on its own."""
 
 
+class NoObserver(NoGain):
+    """The estimate's error has none. It does not depend on how the inputs act."""
+
+
 class TubeSearch:
     """``wanted`` is, for each state, about the widest tube that the regions can take. ``tick`` is
     called before each solve."""
@@ -64,7 +68,7 @@ class TubeSearch:
         )
         if (best := lmis.best_rate(solve, self.tick, _FIRST_RATE)) is None:
             gain = "no L was found that makes" if self.L is None else "the given L does not make"
-            raise NoGain(f"{gain} the estimate converge at every Jacobian")
+            raise NoObserver(f"{gain} the estimate converge at every Jacobian")
         L = best.found * unit[:, None] / y_unit if self.L is None else self.L
         return L, best.Q * np.outer(unit, unit)
 
