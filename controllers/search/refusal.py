@@ -6,11 +6,15 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from controllers.guarantees.faces import Faces
 from controllers.guarantees.impossible.ceilings import impossibility
 from controllers.guarantees.plan import Plan
 from controllers.guarantees.request import Request
+from controllers.logic.tasks import look_ahead
 from relations import SimulationRelation
+from relations.linear.error_system import start_parts
 from transys import LTISystem, Unrealizable
 from transys.support.values import listing
 
@@ -22,7 +26,8 @@ class Outcome(NamedTuple):
     """The best ``plan`` found, with its ``relation``; if it falls short, its ``limit`` in words.
 
     ``suspects`` are requests for single plants of an uncertain one, each after words that name it.
-    If one of them is impossible, so is the whole.
+    If one of them is impossible, so is the whole. Unless ``noise_counts``, less noise would not
+    have helped. ``advice`` names something else that may.
     """
 
     plan: Plan | None
@@ -30,6 +35,8 @@ class Outcome(NamedTuple):
     limit: str
     timed_out: bool
     suspects: Sequence[tuple[str, Request]] = ()
+    noise_counts: bool = True
+    advice: str = ""
 
     @property
     def risk(self) -> float:
@@ -57,11 +64,7 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
         sentences.append(found)
     if reason is None or outcome.suspects:
         sentences.append(f"The limit: {outcome.limit}")
-    advice = (
-        "More time"
-        if outcome.timed_out and reason is None
-        else "Wider regions or inputs, later deadlines or better sensors"
-    )
+    advice = "More time" if outcome.timed_out and reason is None else _advice(request, outcome)
     if reason is None and (face := _lost_to_rounding(request.asked)):
         sentences.append(
             f"The start, or another face, lies on {face}, but that decimal is no double and is "
@@ -86,6 +89,22 @@ def _lost_to_rounding(request: Request) -> str | None:
             if face.opposite() in part or start == -face.opposite().bound:
                 return faces.describe(face)
     return None
+
+
+def _advice(request: Request, outcome: Outcome) -> str:
+    """Only what bears on this request."""
+    plant, ways = request.plant, ["Wider regions or inputs"]
+    if look_ahead(request.parsed):
+        ways.append("later deadlines")
+    if isinstance(plant, LTISystem) and request.family is None:
+        unknown = plant.noisy or any(part.any() for part in start_parts(plant.initial)[1:])
+        exact = not plant.E.any() and np.linalg.matrix_rank(plant.C) == plant.state_dimension
+        if unknown and outcome.noise_counts:
+            ways.append("less noise" if exact else "better sensors")
+    else:
+        ways.append("better sensors")
+    *first, last = ways + [outcome.advice] * bool(outcome.advice)
+    return f"{', '.join(first)} or {last}" if first else last
 
 
 def _rounded_confidence(risk: float) -> float | None:

@@ -156,16 +156,20 @@ class Attempt:
             return _better_of(found, self._near(found.fit.parameters))
         return found
 
-    def can_rest(self) -> bool:
-        """Whether a rest point meets what the lasting terms surely demand. If none does, no length
-        helps."""
+    def against_rest(self) -> str:
+        """In words, what the lasting terms surely demand and no rest point meets, if anything. No
+        length helps then."""
         unrolling, clearances = self.layout.unrolling, self.clearances
         if clearances.whole or unrolling.root is NO:
-            return True
+            return ""
         rows = clearances.of_witness(unrolling.witness(unrolling.unavoidable()))
         at_rest = rows.where(rows.sample == clearances.response.own - 1)
         found = fit(clearances, at_rest, self.layout.deadline)
-        return found is not None and found.score > -1
+        if found is None or found.score > -1:
+            return "" if found else "the inputs' limits"
+        worst = np.argsort(-found.blame)[:2]
+        named = (clearances.named(found.rows, row) for row in worst if found.blame[row] > 1e-3)
+        return " and ".join(named)
 
     def is_held_back_by_its_end(self, sketch: Sketch | None) -> bool:
         """Whether no run fits, and some of the blame is on the steps after the prefix."""

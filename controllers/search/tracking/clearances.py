@@ -48,7 +48,7 @@ class Errors:
         K: Array,
         weights: Array | None,
     ) -> None:
-        self.weights = weights
+        self.weights, self.filtered = weights, filtered
         self.K, self._faces, plant = K, faces, request.plant
         (centre, radius, covariance), (n, m) = start_parts(plant.initial), plant.B.shape
         centre = centre - request.estimate
@@ -70,6 +70,8 @@ class Errors:
     def at(self, steps: Indices, needed: int | None) -> Band:
         """The columns' band. Past the first ``needed`` steps it may be only a guess."""
         if self._band is None or not (self._complete or len(self._band.low) >= (needed or np.inf)):
+            if needed and self._band is not None:  # the runs are growing longer
+                needed *= 2
             found = self._error.deviation(self._run, self._faces.directions, needed)
             self._band = Band(*map(np.hstack, zip(found.outputs, found.inputs, strict=True)))
             self._complete = found.loop is not None
@@ -231,22 +233,26 @@ class Clearances:
         borne = risk <= self.request.allowed_risk()
         return rows.where(self.response.moves[rows.sample, rows.column] | ~borne)
 
+    def named(self, rows: Rows, row: int) -> str:
+        """A row's face or limit."""
+        column, sign, bound = (field[row] for field in rows[1:4])
+        if (axis := column - len(self.faces.directions)) < 0:
+            return self.faces.describe(Face(int(column), int(sign), float(bound)))
+        return (
+            f"the {'upper' if sign > 0 else 'lower'} limit {sign * bound + 0.0:g} of input {axis}"
+        )
+
     def in_words(self, rows: Rows, row: int) -> str:
         """A row, with its step and its error."""
-        response, (sample, column, sign, bound) = self.response, (field[row] for field in rows[:4])
-        when = f"at step {response.steps[sample]}"
+        response, sample, column = self.response, rows.sample[row], rows.column[row]
+        what, when = self.named(rows, row), f"at step {response.steps[sample]}"
         if response.steps[sample] >= response.prefix + response.period:
             when = "in the long run"
-        axis = column - len(self.faces.directions)
-        if axis < 0:
-            what = self.faces.describe(Face(int(column), int(sign), float(bound)))
-        else:
-            side = "upper" if sign > 0 else "lower"
-            what = f"the {side} limit {sign * bound + 0.0:g} of input {axis}"
-        if self.request.certain:
-            size = max(0.0, -self.band.low[sample, column], self.band.high[sample, column])
-            return f"{what} {when} (error up to {size:.3g})"
-        return f"{what} {when} (standard deviation {self.band.std[sample, column]:.3g})"
+        size = max(-self.band.low[sample, column], self.band.high[sample, column])
+        if not self.request.certain:
+            return f"{what} {when} (standard deviation {self.band.std[sample, column]:.3g})"
+        shown = size > CLEARANCE * self.scale[column]
+        return f"{what} {when}" + f" (error up to {size:.3g})" * int(shown)
 
 
 def generous_sigmas(request: Request) -> float:

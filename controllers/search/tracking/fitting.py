@@ -58,4 +58,4 @@ def fit(clearances: Clearances, rows: Rows, deadline: int) -> Fit | None:
         return found._replace(score=-max(found.score, 0) * (found.score > _TOLERANCE))
     is_face = rows.column < len(clearances.faces.directions)
     found = least(room - noise + margin, is_face * 1.0, 0, 1e6 * size, np.sqrt(size))
-    return None if found is None else found._replace(score=-1 - max(found.score, 0))
+    return None if found is None else found._replace(score=-1 - found.score + _TOLERANCE / 2)

@@ -17,7 +17,6 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,14 +29,13 @@ from controllers.search.clock import Clock, OutOfTime
 from controllers.search.refusal import Outcome
 from relations import TrackingRelation
 from relations.linear.moments import require_room
-from relations.linear.round_off import TOLERATED, blamed
-from relations.tracking.tracking_error import TrackingError
 from transys import CertificationError
 from transys.support.validation import Array
 
 from .attempt import FAIR_SCORE, GOOD_SCORE, WORK, Attempt, Layout, Sketch
-from .clearances import Clearances, ErrorModel, Errors, Rows, generous_sigmas
+from .clearances import Clearances, ErrorModel, Errors, generous_sigmas
 from .lqg import Gains
+from .result import NO_FIT, Result, level_of, limit, why_not_at_rest
 from .robustness import RobustGains, robust_gains
 from .scales import Scales
 
@@ -47,35 +45,8 @@ _LONGEST_CYCLE = 1000
 _PROGRESS, _QUICK_PROGRESS = 2e-3, 0.1  # in level, for which a longer run is worth trying
 _PATIENCE, _TOUR_PATIENCE = 2, 3  # tries with no progress; more for several goals, or obstacles
 _SHORTEST_TOUR = 50
-_TURNS, _GAIN_ROUNDS, _FIRST_FACTOR = 4, 12, 4.0  # of stage 2; of weights in each; and their step
+_TURNS, _GAIN_ROUNDS, _FIRST_FACTOR = 5, 5, 4.0  # of stage 2; in each, for a weight; and its step
 _DIVE = WORK / 20
-_NO_FIT = -12.0  # the level of a run that has no room for any error
-
-
-class Result(NamedTuple):
-    """What came of a sketch. ``risk`` is the plan's, and infinite if there is none."""
-
-    attempt: Attempt
-    sketch: Sketch
-    plan: TrackingPlan | None
-    risk: float
-    rows: Rows
-    blame: Array
-    stray: float = 0.0
-
-    @property
-    def merit(self) -> float:
-        """On a scale of logarithms. Any plan is better than none."""
-        if self.plan is None:
-            return _level(self.sketch.fit.score) - 1
-        return -float(np.log(max(self.risk, 1e-300)))
-
-
-def _level(score: float) -> float:
-    """A score, in which to bear twice the error is always the same progress."""
-    if score >= 0:
-        return score
-    return max(float(np.log1p(score)), _NO_FIT) if score > -1 else _NO_FIT + 1 + score
 
 
 class RunSearch:
@@ -98,6 +69,7 @@ class RunSearch:
         self._planning_gain = self.gains.planning_gain()
         self._brisk, self._lines, self._may_jump = True, True, False
         self._work = float(WORK)  # that is left for choices of faces that come to nothing
+        self._restless = ""  # what no rest point meets, in words
         self._misses: dict[tuple[int, bool], tuple[Attempt, Sketch | None]] = {}
         self.best: Result | None = None
 
@@ -109,11 +81,16 @@ class RunSearch:
         except OutOfTime:
             timed_out = True
         plan = None if self.best is None else self.best.plan
+        if plan is not None and self._solved:
+            return Outcome(plan, plan.relation, "", timed_out)
+        restless = self._restless and not self.limited_by_noise and not self._may_cycle
         return Outcome(
             plan,
             None if plan is None else plan.relation,
-            "" if self._solved else self._limit() + self._round_off(),
+            why_not_at_rest(self.request, self._restless) if restless else limit(self.best),
             timed_out or self.clock.left <= 0,
+            noise_counts=self.limited_by_noise,
+            advice="a last step for each G" * bool(restless),
         )
 
     def noise_outweighs(self) -> bool:
@@ -190,12 +167,12 @@ class RunSearch:
         for turn in range(_TURNS if tunable and self.limited_by_noise else 0):
             assert self.best is not None
             before = self.best
-            self._tune()
-            if self._solved or (turn and self.best.merit < before.merit + _QUICK_PROGRESS):
-                break
-            before, layout = self.best, self.best.attempt.layout
-            self._climb(before.attempt.errors, layout.response.period > 1, patient=True)
-            if self._solved or self.best.merit < before.merit + _PROGRESS:
+            self._tune(_FIRST_FACTOR if turn == 0 else np.sqrt(_FIRST_FACTOR))
+            cycling = before.attempt.layout.response.period > 1
+            if not self._solved and len(list(self._lengths(cycling))) > 1:
+                self._climb(self.best.attempt.errors, cycling, patient=True)
+            stuck = turn > 0 or self.best.attempt.layout.deadline == before.attempt.layout.deadline
+            if self._solved or (stuck and self.best.merit < before.merit + _QUICK_PROGRESS):
                 break
         if not self._solved and self.limited_by_noise and tunable and self._may_cycle:
             assert self.best is not None
@@ -276,20 +253,24 @@ class RunSearch:
             )
             choices = attempt.layout.unrolling.has_choices
             errors = attempt.errors if sketch and sketch.fits else errors
-            found = -np.inf if sketch is None else _level(sketch.progress)
+            found = -np.inf if sketch is None else level_of(sketch.progress)
             gain, previous = (found - level if found > level + 1e-6 else 0.0), gain
             if self._solved and gain < 10 * _PROGRESS:
                 return
             if sketch is not None and (gain > 0 or sketch.fits or self.best is None):
-                self._consider(attempt, sketch)
-            if not cycling and not (sketch and sketch.fits) and not attempt.can_rest():
+                result = self._consider(attempt, sketch)
+                assert self.best is not None
+                if patient and not self._solved and result.merit > self.best.merit - _PROGRESS:
+                    self.best = result  # more time leaves the gains more choice
+            if not (cycling or (sketch and sketch.fits)) and (why := attempt.against_rest()):
+                self._restless = why
                 return
             comfortable = found >= (FAIR_SCORE if choices else GOOD_SCORE)
             if self._solved and (comfortable or length == self.needed):
                 return
 
             stalled = gain == 0 or gain < min(_PROGRESS, previous)
-            if level > _NO_FIT:  # only the error is in the way
+            if level > NO_FIT:  # only the error is in the way
                 patience = _PATIENCE if patient else 1
                 stalled |= gain < _QUICK_PROGRESS and (choices or not patient)
             else:
@@ -333,7 +314,12 @@ class RunSearch:
         fit, clearances = sketch.fit, attempt.clearances
         exposure = clearances.margin(fit.rows) / clearances.scale[fit.rows.column]
         result = Result(attempt, sketch, None, np.inf, fit.rows, fit.blame * (exposure + 1e-9))
-        if sketch.fits and (draft := attempt.polished(sketch)):
+        promising = (
+            self.best is None
+            or self._solved
+            or fit.score > min(self.best.sketch.fit.score, 0) - _QUICK_PROGRESS
+        )
+        if sketch.fits and promising and (draft := attempt.polished(sketch)):
             self.clock.stage("checking a run")
             run = attempt.layout.response.run(draft.parameters)
             relation = TrackingRelation(run, self.gains.filtered, clearances.K)
@@ -362,7 +348,7 @@ class RunSearch:
                 return self._consider(attempt, sketch)
         return None
 
-    def _tune(self) -> None:
+    def _tune(self, factor: float) -> None:
         """Move the LQ weights towards the columns that are to blame.
 
         An LQ gain minimises a weighted sum of variances. So it is the best gain for a run when each
@@ -371,10 +357,10 @@ class RunSearch:
         """
         if (weights := self._weights) is None:
             return
-        steps, moves = np.full(weights.size, np.log(_FIRST_FACTOR)), np.zeros(weights.size)
-        result, stalls = self.best, 0
-        for _ in range(_GAIN_ROUNDS):
-            if self._solved or result is None or stalls > _TOUR_PATIENCE:
+        steps, moves = np.full(weights.size, np.log(factor)), np.zeros(weights.size)
+        result, stalls, turned = self.best, 0, np.zeros(weights.size, bool)
+        for _ in range(_GAIN_ROUNDS * weights.size):
+            if self._solved or result is None or stalls > weights.size + _PATIENCE:
                 break
             assert self.best is not None
             before, clearances = self.best, result.attempt.clearances
@@ -383,7 +369,8 @@ class RunSearch:
             if blame.sum() < 1e-9 or not (cost := weights * np.mean(sizes**2, axis=0)).any():
                 break
             wish = np.log((blame / blame.sum() + 1e-9) / (cost / cost.sum() + 1e-9))
-            steps *= np.where(wish * moves < 0, 0.5, np.where(wish * moves > 0, 1.3, 1))
+            turned |= wish * moves < 0
+            steps *= np.where(wish * moves < 0, 0.5, np.where(turned, 1.1, 1 + 0.3 * (moves != 0)))
             if np.ptp(moves := np.clip(wish, -steps, steps)) < 0.1:
                 break
             weights = weights * np.exp(moves)
@@ -413,48 +400,6 @@ class RunSearch:
                 return
             if length > now or self.best.stray > 0.9 * kept.stray:
                 self.best = kept
-
-    def _limit(self) -> str:
-        """The row that is most to blame, in words."""
-        if self.best is None:
-            return "no nominal run was found that keeps the inputs in range and the formula's steps"
-        rows, clearances = self.best.rows, self.best.attempt.clearances
-        blame = self.best.blame if self.best.plan else self.best.sketch.fit.blame
-        if not blame.any():
-            return "the run's error between the steps that the search looks at"
-        outputs = len(self.faces.directions)
-        shares = np.bincount(rows.column, blame)
-        of_faces = (rows.column < outputs) & (blame > 0)
-        if not self.best.plan and of_faces.any():  # duals of the two kinds are not comparable
-            worst = [of_faces, (rows.column >= outputs) & (blame > 0)]
-        else:
-            order = np.argsort(-shares)[:2]
-            worst = [
-                rows.column == column for column in order if shares[column] > 0.2 * shares.max()
-            ]
-        return ", with ".join(
-            clearances.in_words(rows, int(np.argmax(blame * among)))
-            for among in worst
-            if among.any()
-        )
-
-    def _round_off(self) -> str:
-        """The end of ``_limit``, if the controller's round-off takes a share of some region."""
-        if self.best is None:
-            return ""
-        attempt, outputs = self.best.attempt, len(self.faces.directions)
-        run = attempt.layout.response.run(self.best.sketch.fit.parameters)
-        problem = self.gains.filtered, attempt.clearances.K, self.request.noise
-        steps = min(attempt.layout.deadline + 1, _LONGEST_DELAY)
-        with contextlib.suppress(CertificationError):
-            counted, exact = (
-                TrackingError(*problem, exact).deviation(run, self.faces.directions, steps)
-                for exact in (False, True)
-            )
-            added = counted.outputs.high[:steps] - exact.outputs.high[:steps]
-            if (added > TOLERATED * self.scales.columns[:outputs]).any():
-                return f"; and {blamed(added.max())}"
-        return ""
 
 
 def _merit(result: Result) -> float:
