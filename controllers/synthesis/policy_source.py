@@ -39,7 +39,7 @@ def policy_code(strategy: Strategy, grid: Grid, inputs: Array) -> str:
     tables = lookups(
         choice=numbers[strategy.actions],
         letter=strategy.letters,
-        successor=strategy.successor + 2,  # from REJECT, which is -2
+        successor=strategy.successor.astype(int) + 2,  # from REJECT, which is -2
     )
     modes, letters = strategy.successor.shape
     function = filled(

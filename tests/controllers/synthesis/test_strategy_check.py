@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from controllers import synthesize
+from controllers.automata.specification import Specification
+from controllers.synthesis.strategy import Strategy
+from controllers.synthesis.strategy_check import check_strategy
 from transys import FiniteSystem
 
 EDGES = [(0, "stay", 0), (0, "go", 1), (0, "risk", 1), (0, "risk", 2), (1, "go", 0), (1, "stay", 1)]
@@ -31,6 +34,22 @@ def test_a_broken_strategy_is_rejected(formula, table, state, value, condition):
     controller.strategy = controller.strategy._replace(**{table: broken})
     verdict = controller.verify()
     assert not verdict and verdict.condition == condition and verdict.counterexample == (state, 0)
+
+
+def test_a_count_of_0_cannot_rise_again_in_an_unsigned_table():
+    """In bytes, one less than 0 is 255."""
+    blinking = FiniteSystem([(0, "go", 1), (1, "go", 0)], [0], {0: "on", 1: "off"})
+    specification = Specification(blinking, "F G on", None)
+    successor, priority, _ = specification.automaton
+    actions, steps = np.array([[0, 0]], np.uint8), np.array([[0, 1]], np.uint8)
+    strategy = Strategy(specification.cells, successor, priority, actions, steps)
+    assert check_strategy(specification, strategy).condition == "progress"
+
+
+def test_pairs_of_a_state_and_an_action_may_outnumber_32_bits():
+    states = range(2**16)
+    system = FiniteSystem([(x, x, x) for x in states], [0], dict.fromkeys(states, "idle"))
+    assert synthesize(system, "G idle").verify().proved
 
 
 def test_false_labels_are_rejected():
