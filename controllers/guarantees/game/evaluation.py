@@ -9,7 +9,12 @@ A value below 0 is raised to 0: a run that comes there is written off, with all 
 
 The controller takes its cell from an estimate that is off by round-off: its ``doubt``, in cells. So
 it may take the wrong one only where m is that near an edge. Along an axis where m was just
-corrected, that chance is charged; along any other, the opponent may move m by so much.
+corrected, that chance s is charged with the claim; along any other, the opponent may move m by so
+much. A cell that is written off has the risk 1, where the charge would make it up to 1 + s. So in
+the end the whole risk is multiplied by 1 + s, with the greatest s of any step.
+
+The noise and a random start are Gaussian. ``EstimateAbstraction`` bounds each expectation, wherever
+in its cell m is.
 """
 
 from __future__ import annotations
@@ -29,7 +34,7 @@ from controllers.logic.formula import Formula
 from relations.linear.round_off import blamed
 from transys import EstimateAbstraction
 from transys.abstraction.estimate.cells import OFF_GRID, Images
-from transys.support.validation import Array, Indices
+from transys.support.validation import Array, Indices, Mask
 
 from .filter_error import filter_error
 
@@ -52,20 +57,17 @@ class Boxes:
         doubt: Array | float = 0.0,
     ) -> None:
         self.abstraction, self._step, grid = abstraction, step, abstraction.grid
-        self._faces, kalman = (
-            Faces(request.regions, len(request.plant.H)),
-            abstraction.system.at(step),
-        )
+        self._faces = Faces(request.regions, len(request.plant.H))
+        kalman = abstraction.system.at(step)
         self.centres = abstraction.centres if point is None else point[None]
         self._radius = (grid.step / 2 if point is None else 0) + 2 * grid.slack
 
         # A cell whose edge lies on a face would never be sure of its side. But where the estimate
         # was just corrected, it is seldom within a sliver of an edge; we charge that chance.
-        stds = kalman.spreads / grid.step
-        trimmed = (stds >= _SMOOTH_ENOUGH) & (point is None)
+        trimmed = _is_corrected(_stds(abstraction, step)) & (point is None)
         self._doubt = np.broadcast_to(doubt, grid.dimension)
-        sliver = np.maximum(self._doubt, _SLIVER)
-        self.sliver_risk = float(np.sum(2 * sliver[trimmed] * (1 + 1 / stds[trimmed])))
+        charged = _sliver_risk(_stds(abstraction, step), self._doubt)
+        self.sliver_risk = charged if point is None else 0.0
         self._radius = self._radius + np.where(trimmed, 0, doubt * grid.step)
         radius = self._radius - np.where(trimmed, _SLIVER * grid.step, 0)
 
@@ -140,6 +142,8 @@ class Evaluation:
             raise Shortfall(f"the estimate's cell is not known, for {blamed(np.inf)}")
         boxes = functools.partial(Boxes, request, abstraction, doubt=self.doubt)
         self._cells = functools.lru_cache(2)(boxes)
+        steps = range(len(abstraction.system.steps))
+        self._worst_sliver = max(_sliver_risk(_stds(abstraction, t), self.doubt) for t in steps)
 
     def cells(self, step: int) -> Boxes:
         """The cells at a step. Those of a steady filter are all alike."""
@@ -172,6 +176,10 @@ class Evaluation:
 
     def at_the_start(self, policy: Policy, first: Array, second: dict[int, Array]) -> float:
         """The bound from the request's start, given what ``of_policy`` returns."""
+        value = self._value_of_the_start(policy, first, second)
+        return max(value - (1 - value) * self._worst_sliver, 0.0)
+
+    def _value_of_the_start(self, policy: Policy, first: Array, second: dict[int, Array]) -> float:
         abstraction, kalman = self.abstraction, self.abstraction.system.at(0)
         cell = int(abstraction.cells_of(0, abstraction.system.estimate))
         if kalman.spreads.any() or kalman.drift.any() or cell == OFF_GRID:
@@ -183,10 +191,25 @@ class Evaluation:
         return float(self._of_step(policy, 0, point, slice(cell, cell + 1), second)[0][0])
 
 
+def _stds(abstraction: EstimateAbstraction, step: int) -> Array:
+    """The standard deviations of the correction into a step, in cells."""
+    return abstraction.system.at(step).spreads / abstraction.grid.step
+
+
+def _is_corrected(stds: Array) -> Mask:
+    return stds >= _SMOOTH_ENOUGH
+
+
+def _sliver_risk(stds: Array, doubt: Array) -> float:
+    """The chance that m is within a sliver of an edge, along some corrected axis. A normal density
+    at points one cell apart sums to at most 1 and its peak, which is under 1 / std."""
+    corrected = _is_corrected(stds)
+    return float(np.sum(2 * np.maximum(doubt, _SLIVER)[corrected] * (1 + 1 / stds[corrected])))
+
+
 def _doubted(abstraction: EstimateAbstraction, step: int, images: Images, doubt: Array) -> Images:
     """The images, wider by the doubt along the axes where that step has no sliver to charge."""
-    stds = abstraction.system.at(step).spreads / abstraction.grid.step
-    return images.widened(np.where(stds >= _SMOOTH_ENOUGH, 0, doubt))
+    return images.widened(np.where(_is_corrected(_stds(abstraction, step)), 0, doubt))
 
 
 def claim_values(boxes: Boxes, claims: list[Claim], onward: dict[int, Array]) -> list[Array]:

@@ -1,4 +1,10 @@
-"""A policy over the estimate's cells, with what is stated of it for the real plant."""
+"""A policy over the estimate's cells, with what is stated of it for the real plant.
+
+One risk is stated: that z has not met the formula by the policy's horizon. ``evaluation`` bounds it
+for a given plant, formula and policy under Gaussian noise. So ``recheck`` sees that the controller
+is for those of the request, and works that bound out again. The inputs are always in range, since
+``EstimateFeedback`` refuses a table with any that is not, and clips those that follow the task.
+"""
 
 from __future__ import annotations
 
