@@ -1,4 +1,11 @@
-"""Test a design's promises by simulation. That can refute them, and never proves them."""
+"""Test a design's promises by simulation. That can refute them, and never proves them.
+
+The runs are independent, so the number that keep a promise at one step is binomial, and Clopper and
+Pearson's interval holds its probability. The chance of a miss, 1 - ``LEVEL``, is shared evenly
+among both ends of the intervals of all promises and steps. So the interval at a promise's worst
+step may be picked afterwards, and a true guarantee is called broken with no more than that chance.
+Over several plants or starts, it is their mean probability that is tested.
+"""
 
 from __future__ import annotations
 
@@ -74,6 +81,29 @@ class Validation(Summarised):
         return "\n".join(lines)
 
 
+class _Tally(NamedTuple):
+    """Sums over runs, by step: of the squared deviation, of the inputs that are in range, and for
+    each promise of the runs that keep it."""
+
+    squares: Array
+    in_range: Array
+    kept: Array
+
+    @classmethod
+    def empty(cls, promises: int, steps: int) -> _Tally:
+        return cls(np.zeros(steps), np.zeros(steps), np.zeros((promises, steps)))
+
+    def plus(self, other: _Tally) -> _Tally:
+        return _Tally(*map(np.add, self, other))
+
+
+def _steps_of(promise: StepPromise | RunPromise, steps: int) -> range:
+    """Those at which a promise is counted."""
+    if isinstance(promise, RunPromise):
+        return range(promise.deadline, promise.deadline + 1)
+    return range(promise.first, steps, promise.period)
+
+
 def _count(
     controller: SensorFeedback,
     plan: Plan,
@@ -83,16 +113,11 @@ def _count(
     plants: Ensemble,
     runs: int,
     seed: Seed,
-) -> Array:
-    """By step: the sum of squared deviations, the runs with inputs in range, and for each promise
-    the runs that keep it. A step that a promise does not speak of has NaN.
-
-    If ``excused``, a run in which an input has saturated keeps the promises from then on. A run
-    that has overflowed keeps none.
-    """
+) -> _Tally:
+    """One batch of runs. If ``excused``, a run in which an input has saturated keeps the promises
+    from then on. A run that has overflowed keeps none."""
     request, promises = plan.request.asked, plan.testable_promises()
-    counts = np.full((2 + len(promises), steps), np.nan)
-    squares, in_range, kept = counts[0], counts[1], counts[2:]
+    squares, in_range, kept = tally = _Tally.empty(len(promises), steps)
     remembered = 1 + max((p.deadline for p in promises if isinstance(p, RunPromise)), default=-1)
     inside = {name: np.zeros((runs, remembered), bool) for name in request.regions}
 
@@ -104,9 +129,7 @@ def _count(
         nominal = controller.nominal_outputs(controller.nominal_at(flow.state))
         squares[step] = np.sum((z - nominal) ** 2) if finite.all() else np.inf
         for row, promise in zip(kept, promises, strict=True):
-            if isinstance(promise, StepPromise) and step in range(
-                promise.first, steps, promise.period
-            ):
+            if isinstance(promise, StepPromise) and step in _steps_of(promise, steps):
                 row[step] = np.sum(promise.kept(step, z) & finite | saturated)
         if step < remembered:
             ended[:, step], sound[:, step] = saturated, finite
@@ -129,7 +152,7 @@ def _count(
         if isinstance(promise, RunPromise):
             last = promise.deadline
             row[last] = np.sum(_met(promise, inside) & sound[:, last] | ended[:, last])
-    return counts
+    return tally
 
 
 def _finite(rows: Array) -> tuple[Array, Mask]:
@@ -193,27 +216,38 @@ def validate(
     excused = plan._until_saturation and promised
     noise = default_noise(box) if noise is None else noise
     promises, tasks = plan.testable_promises(), batches(plants, runs, seed)
-    counts = np.zeros((2 + len(promises), steps))
+    tally = _Tally.empty(len(promises), steps)
     work = functools.partial(_count, controller, plan, steps, noise, excused)
     with progress_bar("validation", "runs", runs, progress) as bar:
         for (_, size, _), part in zip(tasks, results(work, tasks, executor), strict=True):
-            counts += part
+            tally = tally.plus(part)
             bar.update(size)
 
-    squares, in_range, *kept = counts
-    guaranteed = plan.probability(plan.risk)
-    rows = [(promise.text, guaranteed, row) for promise, row in zip(promises, kept, strict=True)]
+    observations = _observations(plan, promises, tally, runs, excused)
+    deviation = np.sqrt(tally.squares / runs)
+    return Validation(runs, observations, deviation, min(len(chosen), runs), promised)
+
+
+def _observations(
+    plan: Plan, promises: list[StepPromise | RunPromise], tally: _Tally, runs: int, excused: bool
+) -> tuple[Observation, ...]:
+    """Each promise at its worst step, and last that about the inputs."""
+    steps, guaranteed = tally.squares.size, plan.probability(plan.risk)
+    rows = [
+        (promise.text, guaranteed, kept[_steps_of(promise, steps)])
+        for promise, kept in zip(promises, tally.kept, strict=True)
+    ]
     guaranteed = 1.0 if plan.whole else plan.probability(plan.input_risk)
     within = "in range" if plan.request.rate is None else "in range and within its rate"
+    in_range = tally.in_range[: int(min(steps, plan.horizon))]
     rows.append((f"the input {within} at its worst step", guaranteed, in_range))
     unless = ", unless saturated before" if excused else ""
-    tail = (1 - LEVEL) / 2 / np.count_nonzero(~np.isnan(counts[1:]))
-    observations = tuple(
-        _observed(text + unless, guaranteed, int(np.nanmin(row)), runs, tail)
-        for text, guaranteed, row in rows
-        if not np.isnan(row).all()
+    intervals = sum(counts.size for _, _, counts in rows)
+    return tuple(
+        _observed(text + unless, guaranteed, int(counts.min()), runs, (1 - LEVEL) / 2 / intervals)
+        for text, guaranteed, counts in rows
+        if counts.size
     )
-    return Validation(runs, observations, np.sqrt(squares / runs), min(len(chosen), runs), promised)
 
 
 def _started(plant: Any, start: Start) -> Any:
