@@ -22,6 +22,7 @@ FORMAT, VERSION = "transys", 1
 MAX_BYTES = 2**32
 # A zip file ends with a record of 22 bytes, and then a comment. Ours is a checksum: the seal.
 _END_MARK, _END, _SEAL = b"PK\x05\x06", 22, 64
+_SEAL_LENGTH = _SEAL.to_bytes(2, "little")  # the record's last field is the comment's length
 
 Location = str | os.PathLike[str]
 
@@ -101,8 +102,8 @@ def write(path: Location, tree: dict[str, Any]) -> None:
     _require_room(sum(array.nbytes + 256 for array in arrays.values()), path)
     with replacing(path) as file:
         np.savez_compressed(file, **arrays, digest=np.frombuffer(digest(arrays), np.uint8))
-        file.seek(-2, os.SEEK_END)
-        file.write(_SEAL.to_bytes(2, "little"))
+        file.seek(-len(_SEAL_LENGTH), os.SEEK_END)
+        file.write(_SEAL_LENGTH)
         file.write(_seal(file, file.tell()))
 
 
@@ -131,7 +132,7 @@ def _open(file: IO[bytes], path: Location) -> zipfile.ZipFile | None:
     file.seek(max(size - _END - _SEAL, 0))
     tail = file.read()
     _, mark, record = tail.rpartition(_END_MARK)
-    sealed = record[_END - 6 : _END - 4] == _SEAL.to_bytes(2, "little")
+    sealed = (mark + record)[_END - len(_SEAL_LENGTH) : _END] == _SEAL_LENGTH
     if len(tail) == _END + _SEAL and (
         tail.startswith(_END_MARK) or re.fullmatch(b"[0-9a-f]+", tail[_END:])
     ):

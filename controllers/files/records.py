@@ -1,8 +1,13 @@
-"""Systems, sets and grids as the plain records that a saved file holds, and back."""
+"""Systems, sets and grids as the plain records that a saved file holds, and back.
+
+A record is a dict of a kind's name, under "type", and its parts. Each is rebuilt by its
+constructor, which checks it as it would a user's arguments.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,24 +29,12 @@ from transys.intervals.enclosures import Dynamics
 from transys.lti import Sampling, with_stored
 from transys.observers.sensed import SensedPlant, TracedMap
 from transys.observers.traced_plant import TracedPlant
-from transys.support.validation import integer, number
+from transys.support.validation import Mask, integer, number
 from transys.uncertain.family import Family
 
 from .graphs import graph_record, restored_graph
 
-# The format's names, and the constructor arguments stored under them. Never change an entry.
-_TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
-    "box": (Box, ("lower", "upper")),
-    "polytope": (Polytope, ("normals", "offsets")),
-    "gaussian": (Gaussian, ("mean", "covariance")),
-    "grid": (Grid, ("lower", "upper", "step", "periodic")),
-    "lti": (LTISystem, ("A", "B", "C", "H", "F", "E", "offset", "initial")),
-    "sampling": (Sampling, ("A", "F", "period", "bound", "stretches", "rest")),
-    "cells": (CellSet, ("inside", "touching")),
-    "partition": (Partition, ("lower", "upper", "mean_degree", "response_degree", "steps")),
-    "traced map": (TracedMap, ("source", "substeps")),
-    "sensed plant": (SensedPlant, ("source", "C", "initial", "noise")),
-}
+Parts = dict[str, Any]
 
 
 def record(value: Any) -> Any:
@@ -50,44 +43,11 @@ def record(value: Any) -> Any:
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str | np.ndarray):
         return value
-    for name, (kind, fields) in _TYPES.items():
-        if isinstance(value, kind):
-            if getattr(value, "sampled_from", None) is not None:
-                fields = (*fields, "sampled_from")
-            found = {field: getattr(value, field) for field in fields}
-            if isinstance(value, LTISystem):
-                found |= {key: term for key, term in value._terms._asdict().items() if term}
-            return {"type": name} | {key: record(item) for key, item in found.items()}
-    if isinstance(value, Dynamics):
-        sizes = {"states": value.states, "inputs": value.inputs, "duration": value.duration}
-        return {"type": "dynamics"} | sizes | graph_record(value.graph)
-    if isinstance(value, Family):
-        parts = {name: record(getattr(value, name)) for name in ("names", "ranges", "shapes")}
-        return {"type": "family"} | parts | graph_record(value.graph)
-    if isinstance(value, TracedPlant):
-        parts = {name: record(getattr(value, name)) for name in value._fields if name != "sensors"}
-        return {"type": "traced plant"} | parts | graph_record(value.sensors)
-    if isinstance(value, Inequality):
-        return {"type": "inequality", "dimension": value.dimension} | graph_record(value.graph)
-    if isinstance(value, tuple | list):
+    for name, kind in _KINDS.items():
+        if isinstance(value, kind.type):
+            return {"type": name} | kind.write(value)
+    if isinstance(value, tuple | list):  # and of no kind, for some kinds are named tuples
         return [record(item) for item in value]
-    if isinstance(value, set | frozenset):
-        return {"type": "set", "items": record(sorted(value, key=repr))}
-    if isinstance(value, Union):
-        return {"type": "union", "parts": record(value.parts)}
-    if isinstance(value, SwitchedSystem):
-        fields = "labels", "A", "b", "sampling_time"
-        return {"type": "switched"} | {field: getattr(value, field) for field in fields}
-    if isinstance(value, FiniteSystem):
-        source, action, target, labels = value.edges
-        return {
-            "type": "finite",
-            "states": record(value.states),
-            "outputs": record(list(value.outputs.values())),
-            "actions": record(labels),
-            "initial": value.numbers("initial", value.initial),
-            "transitions": np.c_[source, action, target],
-        }
     if isinstance(value, Region):
         raise ValueError(
             f"this design cannot be saved: it runs the Python code of {type(value).__name__}"
@@ -104,43 +64,107 @@ def restore(value: Any) -> Any:
         return tuple(restore(item) for item in value)
     if not isinstance(value, dict):
         return value
-    fields = {name: restore(item) for name, item in value.items()}
-    name = fields.pop("type")
-    if name == "set":
-        return frozenset(fields["items"])
-    if name == "union":
-        return Union(*fields["parts"])
-    if name == "dynamics":
-        return _dynamics(**fields)
-    if name == "family":
-        sizes = [len(fields["names"])]
-        graph = restored_graph(fields["nodes"], fields["outputs"], sizes, matrices=True)
-        return Family(fields["names"], fields["ranges"], graph, fields["shapes"])
-    if name == "traced plant":
-        sizes = [fields["source"].states]
-        sensors = restored_graph(fields.pop("nodes"), fields.pop("outputs"), sizes)
-        return TracedPlant(sensors=sensors, **fields)
-    if name == "inequality":
-        graph = restored_graph(fields["nodes"], fields["outputs"], [fields["dimension"]])
-        return Inequality(graph, fields["dimension"])
-    if name == "switched":
-        modes = zip(fields["labels"], fields["A"], fields["b"], strict=True)
-        return SwitchedSystem({label: (A, b) for label, A, b in modes}, fields["sampling_time"])
-    if name == "finite":
-        states, actions = fields["states"], fields["actions"]
-        return FiniteSystem(
-            [(states[s], actions[a], states[t]) for s, a, t in fields["transitions"].tolist()],
-            [states[s] for s in fields["initial"]],
-            dict(zip(states, fields["outputs"], strict=True)),
-        )
-    if name == "cells" and any(side.dtype != bool or side.ndim != 1 for side in fields.values()):
+    parts = {name: restore(item) for name, item in value.items()}
+    return _KINDS[parts.pop("type")].read(**parts)
+
+
+class _Kind(NamedTuple):
+    """``write`` gives the records of a value's parts. ``read`` takes them by name, restored."""
+
+    type: Any
+    write: Callable[[Any], Parts]
+    read: Callable[..., Any]
+
+
+def _parts(value: Any, *names: str) -> Parts:
+    return {name: record(getattr(value, name)) for name in names}
+
+
+def _plain(kind: type, *names: str) -> _Kind:
+    """One whose parts are these attributes, which its constructor takes."""
+    return _Kind(kind, lambda value: _parts(value, *names), kind)
+
+
+def _write_lti(system: LTISystem) -> Parts:
+    optional = {"sampled_from": system.sampled_from} | system._terms._asdict()
+    parts = _parts(system, "A", "B", "C", "H", "F", "E", "offset", "initial")
+    return parts | {name: record(part) for name, part in optional.items() if part}
+
+
+def _read_lti(stored: int = 0, **arguments: Any) -> LTISystem:
+    system = LTISystem(**arguments)
+    return with_stored(system, stored) if stored else system
+
+
+def _write_switched(system: SwitchedSystem) -> Parts:
+    return _parts(system, "labels", "A", "b", "sampling_time")
+
+
+def _read_switched(labels: Any, A: Any, b: Any, sampling_time: float) -> SwitchedSystem:
+    return SwitchedSystem(dict(zip(labels, zip(A, b, strict=True), strict=True)), sampling_time)
+
+
+def _write_finite(system: FiniteSystem) -> Parts:
+    source, action, target, labels = system.edges
+    return {
+        "states": record(system.states),
+        "outputs": record(list(system.outputs.values())),
+        "actions": record(labels),
+        "initial": system.numbers("initial", system.initial),
+        "transitions": np.c_[source, action, target],
+    }
+
+
+def _read_finite(
+    states: Any, outputs: Any, actions: Any, initial: Any, transitions: Any
+) -> FiniteSystem:
+    return FiniteSystem(
+        [(states[s], actions[a], states[t]) for s, a, t in transitions.tolist()],
+        [states[s] for s in initial],
+        dict(zip(states, outputs, strict=True)),
+    )
+
+
+def _read_cells(inside: Mask, touching: Mask) -> CellSet:
+    if any(side.dtype != bool or side.ndim != 1 for side in (inside, touching)):
         raise ValueError("a set of cells is not a flat Boolean array")
-    if name == "lti" and (stored := fields.pop("stored", 0)):
-        return with_stored(LTISystem(**fields), stored)
-    return _TYPES[name][0](**fields)
+    if inside.size != touching.size or (inside & ~touching).any():
+        raise ValueError("a cell is both inside a region and clear of it")
+    return CellSet(inside, touching)
 
 
-def _dynamics(
+def _write_inequality(region: Inequality) -> Parts:
+    return _parts(region, "dimension") | graph_record(region.graph)
+
+
+def _read_inequality(dimension: int, nodes: Any, outputs: Any) -> Inequality:
+    return Inequality(restored_graph(nodes, outputs, [dimension]), dimension)
+
+
+def _write_family(family: Family) -> Parts:
+    return _parts(family, "names", "ranges", "shapes") | graph_record(family.graph)
+
+
+def _read_family(names: Any, ranges: Any, shapes: Any, nodes: Any, outputs: Any) -> Family:
+    graph = restored_graph(nodes, outputs, [len(names)], matrices=True)
+    return Family(names, ranges, graph, shapes)
+
+
+def _write_traced_plant(plant: TracedPlant) -> Parts:
+    others = (name for name in plant._fields if name != "sensors")
+    return _parts(plant, *others) | graph_record(plant.sensors)
+
+
+def _read_traced_plant(source: Dynamics, nodes: Any, outputs: Any, **others: Any) -> TracedPlant:
+    sensors = restored_graph(nodes, outputs, [source.states])
+    return TracedPlant(source=source, sensors=sensors, **others)
+
+
+def _write_dynamics(dynamics: Dynamics) -> Parts:
+    return _parts(dynamics, "states", "inputs", "duration") | graph_record(dynamics.graph)
+
+
+def _read_dynamics(
     states: int, inputs: int, duration: float | None, nodes: Any, outputs: Any
 ) -> Dynamics:
     graph = restored_graph(
@@ -150,3 +174,30 @@ def _dynamics(
         raise ValueError("the dynamics do not give a value for each state")
     period = None if duration is None else number("duration", duration, positive=True)
     return Dynamics(graph, states, inputs, period)
+
+
+# The format's names, and those of the parts. Never change an entry. No type here extends another.
+_KINDS = {
+    "box": _plain(Box, "lower", "upper"),
+    "polytope": _plain(Polytope, "normals", "offsets"),
+    "gaussian": _plain(Gaussian, "mean", "covariance"),
+    "grid": _plain(Grid, "lower", "upper", "step", "periodic"),
+    "sampling": _plain(Sampling, "A", "F", "period", "bound", "stretches", "rest"),
+    "partition": _plain(Partition, "lower", "upper", "mean_degree", "response_degree", "steps"),
+    "traced map": _plain(TracedMap, "source", "substeps"),
+    "sensed plant": _plain(SensedPlant, "source", "C", "initial", "noise"),
+    "lti": _Kind(LTISystem, _write_lti, _read_lti),
+    "switched": _Kind(SwitchedSystem, _write_switched, _read_switched),
+    "finite": _Kind(FiniteSystem, _write_finite, _read_finite),
+    "inequality": _Kind(Inequality, _write_inequality, _read_inequality),
+    "family": _Kind(Family, _write_family, _read_family),
+    "traced plant": _Kind(TracedPlant, _write_traced_plant, _read_traced_plant),
+    "dynamics": _Kind(Dynamics, _write_dynamics, _read_dynamics),
+    "cells": _Kind(CellSet, lambda cells: _parts(cells, "inside", "touching"), _read_cells),
+    "union": _Kind(Union, lambda union: _parts(union, "parts"), lambda parts: Union(*parts)),
+    "set": _Kind(
+        set | frozenset,
+        lambda items: {"items": record(sorted(items, key=repr))},
+        lambda items: frozenset(items),
+    ),
+}

@@ -76,6 +76,17 @@ def test_state_feedback_of_every_kind(path):
         assert loaded.verify().proved and repr(loaded) == repr(controller)
 
 
+def test_a_stored_cell_cannot_be_both_in_a_region_and_out_of_it(path):
+    line = GridAbstraction(LTISystem(0.5, 1), Grid(0, 9, 0.2), [0.5, 2, 4])
+    synthesize(line, "G F left & G F !left", {"left": Left()}).save(path)
+    tree = archive.read(path)
+    [(_, cells)] = tree["controller"]["regions"]
+    cells["touching"] = np.zeros_like(cells["touching"])
+    archive.write(path, tree)
+    with pytest.raises(ValueError, match="both inside a region and clear of it"):
+        load(path)
+
+
 def test_a_nonlinear_controller_runs_without_its_system_and_verifies_with_it(path):
     controller = vehicle.solve()
     loaded = round_trip(round_trip(controller, path), path)
