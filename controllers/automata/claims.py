@@ -1,7 +1,8 @@
 """The automaton of a task, for a controller that cannot see which regions hold.
 
 At each step the controller *claims* that some of the formula's Boolean parts hold. The automaton
-moves as if just those did. If it reaches ``ACCEPT`` and every claim was true, the formula is met.
+moves as if just those did. If it reaches ``ACCEPT`` and every claim was true, the formula is met:
+in negation normal form, it only gains from any parts that held and were not claimed.
 """
 
 from __future__ import annotations
@@ -58,7 +59,12 @@ class ClaimAutomaton:
                     move.target == numbers[rest] and move.atoms <= claimed for move in moves
                 ):
                     moves.append(Claim(claimed, numbers[rest]))
-            if len(states) > MAX_STATES or len(moves) > MAX_CLAIMS:
+            if len(moves) > MAX_CLAIMS:
+                raise ValueError(
+                    f"the formula has {len(moves)} ways to go on from one step, past the limit of "
+                    f"{MAX_CLAIMS} for a game on the estimate; use fewer goals"
+                )
+            if len(states) > MAX_STATES:
                 raise ValueError(f"the formula needs more than {MAX_STATES:,} automaton states")
             self.claims.append(moves)
 

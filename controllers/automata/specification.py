@@ -1,4 +1,10 @@
-"""A formula and its regions, read against one system."""
+"""A formula and its regions, read against one system.
+
+A letter says which Boolean parts of the formula surely hold in a cell: at every one of its points.
+In negation normal form a formula can only gain from more of them holding. So if a run of cells
+satisfies it with these letters, so does every run through those cells. A finite system's letters
+are exact, and there the converse holds too.
+"""
 
 from __future__ import annotations
 
@@ -54,12 +60,7 @@ def _how_to_abstract(system: Any) -> str:
 
 
 class Specification:
-    """Sorts the system's cells into letters, and builds the formula's automaton over them.
-
-    A letter says which Boolean parts of the formula surely hold in a cell. In negation normal form
-    a formula can only gain from more of them holding, so a run of cells that satisfies it with
-    these letters satisfies it at every point of those cells.
-    """
+    """Sorts the system's cells into letters, and builds the formula's automaton over them."""
 
     def __init__(
         self, system: Abstraction, formula: str | Formula, regions: Mapping[str, Any] | None

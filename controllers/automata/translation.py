@@ -1,4 +1,12 @@
-"""Any LTL formula as the moves of a deterministic parity automaton, by Spot."""
+"""Any LTL formula as the moves of a deterministic parity automaton, by Spot.
+
+Spot reads the letters' numbers in binary, so that it spends no states on combinations that no cell
+shows. At least one number is left over, for a letter in which nothing holds: the worst that can
+happen off the grid. A state that accepts even that has met the formula for good.
+
+The translation itself is trusted. ``spot_process`` checks that the result has one move for each
+letter, and that its priorities say what Spot's own acceptance condition does.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +24,7 @@ _LONGEST_SPAN = 250  # Spot's parser stops at 254
 
 
 def spot_machine(formula: Formula, letters: Sequence[Letter]) -> Machine:
-    """Spot reads the letters' numbers in binary, so that it spends no states on combinations that
-    no cell shows. At least one number is left over, for a letter in which nothing holds: the worst
-    that can happen off the grid. A state that accepts even that has met the formula for good.
-    """
+    """The machine over just these letters."""
     if importlib.util.find_spec("spot") is None:
         raise ValueError(
             f"formula '{formula}' is not one of the built-in kinds, so it needs Spot: install "

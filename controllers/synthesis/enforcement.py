@@ -1,4 +1,13 @@
-"""Control a finite system so that a specification, itself a finite system, simulates it."""
+"""Control a finite system so that a specification, itself a finite system, simulates it.
+
+A pair of their states wins if the outputs are within epsilon, and the system has an action each of
+whose successors wins beside some successor of the specification's state. ``enforce`` starts from
+all pairs that are near enough, and strikes out those with no such action until none is left.
+
+The pairs that any controller's closed loop visits are never struck out. So if a start has lost its
+pairs with all the specification's starts, there is no controller. ``verify()`` takes nothing from
+that search on trust: it builds the closed loop, and decides the simulation afresh.
+"""
 
 from __future__ import annotations
 

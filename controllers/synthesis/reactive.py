@@ -1,4 +1,8 @@
-"""From an abstraction and a formula to a state-feedback controller."""
+"""From an abstraction and a formula to a state-feedback controller.
+
+The solver only proposes a strategy, which the controller's ``verify()`` proves. That no cell wins
+is the solver's word alone, and is about the abstraction: a finer grid may have a controller.
+"""
 
 from __future__ import annotations
 

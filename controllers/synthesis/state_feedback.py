@@ -1,4 +1,11 @@
-"""The controller that ``synthesize`` returns."""
+"""The controller that ``synthesize`` returns.
+
+It looks up the cell of the state, plays its strategy's move there, and advances the automaton. A
+grid's abstraction lists every cell that a point of a cell can reach, under any disturbance and
+measurement error within its bounds. So the cells of a real run are a run of the abstraction, and
+``strategy_check`` proves that all of those meet the formula. ``verify()`` first sees that the
+abstraction is still that of the system, and its verdict lists what the abstraction assumes.
+"""
 
 from __future__ import annotations
 

@@ -16,7 +16,9 @@ from controllers import (
     plot_trajectories,
     simulate,
 )
+from controllers.automata.claims import ClaimAutomaton
 from controllers.files import archive
+from controllers.logic.parser import parse
 from controllers.search.game import game_search
 from oracles import clipped_runs, finite_truth, random_formula, words_of
 from relations import EstimateRelation
@@ -270,6 +272,12 @@ def test_requests_that_the_game_cannot_serve(options, message):
     problem = {"plant": LTISystem(1, 1, F=1), "formula": "F goal", "regions": GOAL, "initial": 0}
     with pytest.raises(ValueError, match=message):
         design(**problem | {"states": Grid(-9, 9, 0.1), "inputs": Box(-1, 1)} | options)
+
+
+def test_too_many_claims_at_one_step_are_named_as_the_cause():
+    task = parse(" & ".join(f"F {name}" for name in "abcdefgh"), "abcdefgh")
+    with pytest.raises(ValueError, match="256 ways to go on"):
+        ClaimAutomaton(task)
 
 
 def test_the_search_goes_on_to_a_grid_on_which_the_correction_is_smooth(monkeypatch):
