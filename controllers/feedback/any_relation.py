@@ -1,4 +1,10 @@
-"""The controller that any relation with an interface gives."""
+"""The controller that any relation with an interface gives.
+
+It is the loop of ``refined_loop``, where the argument stands, with the real plant in the last
+place. It keeps the successors that each other system may have, and picks related ones once it sees
+the plant's state. An observer cannot see that, so the system above the plant must then have one
+successor, and begin where the last link says that it holds.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""The whole argument, from the real plant to the specification, as one checked object."""
+"""The whole argument, from the real plant to the specification, as one checked object.
+
+Simulation is transitive, and the distances between outputs add. The closed loop of the plant is
+simulated by the nominal model, within the epsilon of the controller's relation. On a grid, that
+model is simulated by the finite closed loop of its cells. And the specification simulates that. So
+every run of the plant is within epsilon of a run that the specification allows.
+
+Each link is checked on its own. A simulation says nothing of a run that stops, or that puts a goal
+off for ever. Where the links do not rule those out, the strategy is checked too.
+"""
 
 from __future__ import annotations
 

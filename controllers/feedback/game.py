@@ -1,4 +1,8 @@
-"""The controller that plays a policy over the cells of a Kalman estimate."""
+"""The controller that plays a policy over the cells of a Kalman estimate.
+
+At each step it corrects the estimate, finds its cell, makes that cell's claim, and applies the
+input for the automaton's next state. ``guarantees.game`` bounds the risk of just that loop.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,15 @@
-"""The paper's controller: a state-feedback one, refined to need only the sensors."""
+"""The paper's controller: a state-feedback one, refined to need only the sensors.
+
+Its interface and its observer are ::
+
+    u = u_bar + K (x_bar - x_hat),        x_hat' = A x_hat + B u + offset + L (y - C x_hat)
+
+The noiseless model x_bar runs inside it, under the nominal controller, and never hears of y. So it
+meets the formula if its strategy is right and its start wins. It has the plant's A, B, H and
+offset, so the errors x_hat - x_bar and x - x_hat follow a linear system that u_bar does not enter.
+The relation's certificate bounds what that adds to z. ``verify()`` checks these three things, and
+then counts round-off. It is the model, not the plant, that is proved to meet the formula.
+"""
 
 from __future__ import annotations
 

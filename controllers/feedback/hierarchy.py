@@ -1,4 +1,13 @@
-"""The controller under which a large plant follows a small model."""
+"""The controller under which a large plant follows a small model.
+
+The model has the state xi and the input v. Both are lifted to the plant's, and ::
+
+    u = S xi + R v + s + K (P xi + p - x_hat)
+
+The relation bounds the distance between the two outputs while xi and v keep within its bounds,
+which ``nominal_model`` checks of every cell and every move. The round-off is counted here, from
+those sizes. The bound ends if an input saturates, and the verdict says so.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,10 @@
 At each step the nominal controller moves its model, the relation's interface turns that move into
 the plant's input, and the relation's observer updates the estimate. A kind of follower differs from
 another only in its model, its relation, and how its round-off is counted.
+
+No measurement reaches the model, so it meets the formula whatever the plant does. The relation
+keeps the plant near it, in real numbers. ``_as_it_runs`` carries that verdict over to the floats
+and the limits of the step that is written here, and again in ``model_follower.c``.
 """
 
 from __future__ import annotations
@@ -96,7 +100,9 @@ class ModelFollower(SensorFeedback):
             START=start.estimate,
         )
         order, (x_bar, u_bar) = np.size(start.nominal.x), self._c_nominal
-        known = "measurement ? measurement : " * self._reads_the_state + "state->estimate"
+        known = "state->estimate"
+        if self._reads_the_state:
+            known = f"measurement ? measurement : {known}"
         words = {"order": order, "known": known, "x_bar": x_bar, "u_bar": u_bar}
         code = self.nominal.c_policy() + limits_code(self.limits, plant.input_dimension) + code
         return CSource(

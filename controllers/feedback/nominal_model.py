@@ -1,4 +1,15 @@
-"""A nominal controller on a relation's abstract system, if that is the one that it controls."""
+"""A nominal controller on a relation's abstract system, if that is the one that it controls.
+
+A strategy is proved for the system that it was synthesised on, and a relation for its own abstract
+system. The two proofs join only if:
+
+- those systems move alike: they have the same equations, or the finite one holds all outcomes of
+  its moves in the other;
+- where the relation holds only within bounds, they contain every cell and every input in use;
+- the start wins, and the relation holds from it.
+
+``NominalModel`` refuses any other pair.
+"""
 
 from __future__ import annotations
 

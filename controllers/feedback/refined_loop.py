@@ -3,6 +3,10 @@
 The links relate systems S0, S1, ..., Sk: S0 is the nominal model, and Sk the plant. At each step
 there is one state of each, and neighbours are related. The nominal action passes down through the
 interfaces. Whatever the plant then does, some successors of the others are related again.
+
+That is what ``check_for_control`` asks of each link. So by induction, from a related start, the
+plant's output stays within the sum of the links' epsilons of the nominal model's, which meets the
+formula. If a link is only sampled, so is the verdict.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The controller that keeps a nonlinear plant in a tube about its nominal model."""
+"""The controller that keeps a nonlinear plant in a tube about its nominal model.
+
+The relation proves the tube for a nominal step that is off by a little, and the nominal game was
+won against a little disturbance. The step that runs is off by half the lattice and its round-off.
+The relation counts that, and ``_as_it_runs`` holds it against the game's disturbance.
+"""
 
 from __future__ import annotations
 
