@@ -1,4 +1,8 @@
-"""What a design promises of the real plant."""
+"""What a design promises of the real plant.
+
+The plan states each risk, and here it becomes a probability that is rounded down. A promise for
+each step is no promise for all steps at once: over a window, the risks add, by the union bound.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,15 @@
-"""Upper bounds on the probability that a number leaves an interval."""
+"""Upper bounds on the probability that a number leaves an interval.
+
+In standard deviations, let the mean be inside the nearer end by a, and the further by b. A normal
+variable is outside with the probability Phi(-a) + Phi(-b). Any variable is so with at most ::
+
+    1 / (1 + a^2) + 1 / (1 + b^2)        by Cantelli's inequality, on each side
+    (4 + (b - a)^2) / (a + b)^2          by Markov's, for the squared distance from the centre
+
+Wherever it is below 1, each of the three grows with the standard deviation, and as the mean moves
+off centre. So the greatest deviation and the furthest mean cover all others. If a mean may be on an
+end or past it, or anything is NaN, the bound is 1.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +28,8 @@ def outside(
 ) -> Array:
     """The probability that a variable with a mean in [low, high] is outside (start, end).
 
-    Its standard deviation is at most ``std``; if that is 0, the result is 0 or 1. The
-    probability is greatest for the mean that is furthest off centre. The tails are Gaussian or,
-    for ``any_shape``, the better of Cantelli's on each side and Markov's about the centre.
+    Its standard deviation is at most ``std``; if that is 0, the result is 0 or 1. It is
+    normal, unless of ``any_shape``.
     """
     from scipy.special import ndtr
 

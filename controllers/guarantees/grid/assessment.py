@@ -4,6 +4,15 @@ At step t the nominal model is in one of the cells that its closed loop can visi
 error does not depend on which. So a condition fails at step t with no more than the greatest risk
 of those cells. This trusts nothing of how the controller was found, so it is also the check of a
 stored design.
+
+No measurement reaches the nominal model, so its run is fixed, though we know only its cells. Hence:
+
+- *G and F G terms, and the inputs' range* take that greatest risk at each step. An F G term is
+  promised from the step after which its risk, with the G terms', is always small enough.
+- *F and U terms* add up the risks of the hold along the run, and that of the goal at one step. Each
+  run may have a step of its own, since it is chosen by the cells alone. The deadline is the latest.
+- *Any other term* needs bounded noise. Each of its Boolean parts is replaced by the cells where it
+  has no risk at all, and the nominal strategy must be proved to enforce the result.
 """
 
 from __future__ import annotations

@@ -2,6 +2,12 @@
 
 Every risk is an upper bound, which holds wherever in its cell the nominal state is. Faces are
 combined by the union bound. Under bounded noise a risk is 0 or 1.
+
+Along a normal d of a region, d z = d H x_bar + d (z - z_bar). The first term is within half a cell
+of its value at the centre. The second comes from the error system, whose ``Profile`` bounds its
+mean and its standard deviation at each step, round-off included. ``tails.outside`` then bounds the
+chance of crossing a face. An input is the nominal one plus K (x_bar - x_hat), and is treated alike.
+The error system is the linear loop's, in which no input is clipped.
 """
 
 from __future__ import annotations

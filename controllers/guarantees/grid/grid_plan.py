@@ -1,4 +1,13 @@
-"""A nominal controller over a grid, with what is stated of it for the real plant."""
+"""A nominal controller over a grid, with what is stated of it for the real plant.
+
+An ``Assessment`` is stated. ``recheck`` sees that the controller is for the request's plant, grid
+and start, and proves its strategy and its certificate. It then assesses the controller afresh, and
+no stated risk, deadline or horizon may be better than what it finds.
+
+The risks are those of the loop that clips no input. A controller that saturates has the same run
+until an input is first out of range. So each promise is kept, or an input has saturated before; and
+with the inputs' risks from step 0 added, a window's promises hold outright.
+"""
 
 from __future__ import annotations
 
@@ -140,15 +149,12 @@ class GridPlan(Plan[Request]):
     def recheck(self, controller: OutputFeedback) -> Verdict:
         request, relation = self.request, controller.relation
         same_start = np.array_equal(controller.start.estimate, request.estimate)
-        if (
-            relation.K is None
-            or relation.L is None
-            or relation.plant != request.plant
-            or not same_start
-        ):
-            return Verdict.failure(
-                "guarantee", "the controller is for another plant or start", None
-            )
+        same_plant = relation.plant == request.plant
+        if relation.K is None or relation.L is None or not (same_plant and same_start):
+            detail = "the controller is for another plant or start"
+            return Verdict.failure("guarantee", detail, None)
+        if controller.nominal.states != self.problem.states:
+            return Verdict.failure("guarantee", "the controller is for another grid", None)
         if not (verdict := controller._in_real_numbers()):  # the risks count its round-off
             return verdict
         K, L, nominal = relation.K, relation.L, controller.nominal

@@ -1,4 +1,9 @@
-"""Where the nominal model can be at each step: its run through the finite closed loop."""
+"""Where the nominal model can be at each step: its run through the finite closed loop.
+
+The start is one vertex, and each step's vertices are all successors of the last's. Once a set
+recurs, or the work grows too large, one last set is closed under successors. It holds every later
+step's vertices, so stopping early can only make a risk greater.
+"""
 
 from __future__ import annotations
 

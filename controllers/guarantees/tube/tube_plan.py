@@ -4,6 +4,10 @@ At every step the plant is within the tube about the nominal state. So a Boolean
 holds of the plant whenever it holds all over the nominal cell, widened by the tube. A formula in
 negation normal form only gains from more of its parts holding. So the plant meets it, if the
 nominal model meets the same formula over those cells.
+
+``recheck`` proves each part: the tube, by its relation; the nominal strategy; and that the nominal
+formula has each of the terms, over those cells or fewer. The deadline is the strategy's step count.
+All this assumes that the plant has the traced dynamics, and its start and its noise their boxes.
 """
 
 from __future__ import annotations
