@@ -317,7 +317,7 @@ def test_without_a_certificate_the_entries_are_named():
         ({"inputs": Box(0, np.inf)}, ValueError, "bounded"),
         ({"sensors": [[1, 0]]}, ValueError, "sensors must have 1 columns"),
         ({"process_noise": -1}, ValueError, "process_noise"),
-        ({"distribution_free": True}, ValueError, "must be bounded"),
+        ({"distribution_free": True}, ValueError, "not distribution_free"),
         ({"plant": a_map(lambda x, u: [0.1, 0.2][int(u[0])] + x)}, ValueError, "cannot be traced"),
         ({"plant": a_map(lambda x, u: x, 9)}, ValueError, "past the limit"),
         ({"plant": LTISystem(1, 1), "sensors": 1}, ValueError, "has its own C"),
