@@ -17,6 +17,9 @@ one function of them, which a polynomial follows closely.
    4 have bounded.
 
 Nothing is assumed of the proposals. A poor one only has a large remainder.
+
+States that never decay are first taken out of the loop (``still_states``). A constant one's share
+of the start then pushes at every step, so it acts through the running sum of P.
 """
 
 from __future__ import annotations
@@ -43,6 +46,7 @@ from .closed_loop import ClosedLoop, NoiseBounds, plants_and_noise, stacked
 from .impulse_response import ImpulseResponse, proposed_run
 from .partition import Partition
 from .sizes import radius, standard_deviation
+from .still_states import Still, without_unread
 
 MAX_NUMBERS = 12_000_000  # in the polynomials of one box
 MAX_VARYING = 32  # steps
@@ -147,7 +151,12 @@ class _Boxes:
         )
         matrices = problem.family.over(fine, partition.lower, partition.upper)
         plants, self.F, self.E = plants_and_noise(matrices, problem.bounds, coarse)
-        gains = problem.filtered, problem.K, weights
+        still = Still.of(problem.family)
+        plants = still.taken_out(plants, problem.initial)
+        self._constant = np.pad(still.constant, (0, problem.filtered.plant.state_dimension))[
+            :, None
+        ]
+        gains = without_unread(problem.filtered, problem.K), problem.K, weights
         self.mean_loop = ClosedLoop(plants, *gains)
         self.loop = ClosedLoop(plants.truncated(coarse), *gains)
 
@@ -251,6 +260,10 @@ class _Boxes:
             moved, shown = map(
                 Sources._make, zip(*(loop.free_step(time, a) for a in sources), strict=True)
             )
+            if self._constant.any():
+                moved = Sources(
+                    *(a + b * self._constant for a, b in zip(moved, sources, strict=True))
+                )
             noise, direct = self._noise(time)
             sources, shown = moved.beside(noise), shown.beside(direct)
             reach, (low, high) = radius(shown.bounded, _sum) + round_off, seen.ends
@@ -283,10 +296,6 @@ class _Boxes:
         """For all the steps, with the last value held."""
         return values[..., np.minimum(np.arange(self.steps), values.shape[2] - 1)]
 
-    def _ended(self, values: Array) -> Array:
-        """For all the steps, with zeros after the last value."""
-        return self._held(np.pad(values, [(0, 0), (0, 0), (0, 1)]))
-
     def _through_the_response(
         self, start: Sources, noise: Sources, direct: Sources
     ) -> tuple[Array, Array]:
@@ -306,11 +315,24 @@ class _Boxes:
             later = (response @ pushed).reshaped(views, steps * count)
             return TaylorModel.blocks([[seen, later]]).reshaped(views * (steps + 1), count)
 
+        def of_one_push(pushed: TaylorModel) -> TaylorModel:
+            """The views at each step of P, and then zeros."""
+            count = pushed.shape[1]
+            seen = (response @ pushed).reshaped(views, steps * count)
+            ended = TaylorModel.blocks([[seen, seen.zeros(views, count)]])
+            return ended.reshaped(views * (steps + 1), count)
+
+        def of_start(first: TaylorModel) -> TaylorModel:
+            if not self._constant.any():
+                return of_one_push(first)
+            lasting = of_one_push(first * self._constant).accumulated(steps + 1)
+            return lasting + of_one_push(first * ~self._constant)
+
         bounded, random = map(of_noise, noise, direct)
-        reach = self._ended(radius(response @ start.bounded, at_each_step))
+        reach = self._held(radius(of_start(start.bounded), at_each_step))
         reach = reach + self._held(radius(bounded, up_to_each_step))
         std = np.hypot(
-            self._ended(standard_deviation(response @ start.random, at_each_step)),
+            self._held(standard_deviation(of_start(start.random), at_each_step)),
             self._held(standard_deviation(random, up_to_each_step)),
         )
         return self._joined((reach,)), self._joined((std,))
@@ -319,15 +341,21 @@ class _Boxes:
         """Step 4. The size and the standard deviation of R * (the start, and the noise), by
         step."""
 
-        def defect_on(sources: TaylorModel) -> Array:
-            """By box, state, step and source; one step later, when it acts."""
-            found = self.response.defect @ sources.size[:, None] * SAFE
-            return np.pad(found, [(0, 0), (0, 0), (1, 0), (0, 0)])
+        def defect_on(sizes: Array) -> Array:
+            """By box, state, step and source; one step later, when it acts, and then zeros."""
+            found = self.response.defect @ sizes[:, None] * SAFE
+            return np.pad(found, [(0, 0), (0, 0), (1, 1), (0, 0)])
 
-        size = self._ended(defect_on(start.bounded).sum(axis=3))
-        size = size + self._held(defect_on(noise.bounded).sum(axis=3).cumsum(axis=2))
-        variance = self._ended((defect_on(start.random) ** 2).sum(axis=3))
-        variance = variance + self._held((defect_on(noise.random) ** 2).sum(axis=3).cumsum(axis=2))
+        def on_start(sizes: Array) -> Array:
+            if not self._constant.any():
+                return defect_on(sizes)
+            lasting = defect_on(sizes * self._constant).cumsum(axis=2)
+            return lasting + defect_on(sizes * ~self._constant)
+
+        of_noise = defect_on(noise.bounded.size).sum(axis=3).cumsum(axis=2)
+        size = self._held(on_start(start.bounded.size).sum(axis=3) + of_noise)
+        of_noise = (defect_on(noise.random.size) ** 2).sum(axis=3).cumsum(axis=2)
+        variance = self._held((on_start(start.random.size) ** 2).sum(axis=3) + of_noise)
         return self._joined((size,)), self._joined((np.sqrt(variance),))
 
     def _round_off(self, mean_size: Array, every_push: Array, lost: Array) -> Array:

@@ -21,6 +21,7 @@ from transys.support.values import Value
 from transys.tracing.graph import Graph, Node
 
 from .evaluation import assembled, models_of
+from .structure import exact_outputs
 from .taylor import Monomials, TaylorModel, monomials
 
 MAX_PARAMETERS = 10
@@ -116,6 +117,14 @@ class Family(Value):
         """Whether that matrix depends on a parameter."""
         outputs = getattr(Matrices(*self._split(self.graph.outputs)), name)
         return any(self.graph.nodes[k].operation != "constant" for k in outputs)
+
+    def exact_entries(self, otherwise: float) -> Matrices:
+        """Those that are shown to be one number for all parameters; ``otherwise`` elsewhere."""
+        return self._shaped(np.where(np.isfinite(self._exact), self._exact, otherwise))
+
+    @cached_property
+    def _exact(self) -> Array:
+        return exact_outputs(self.graph)
 
     def _may_be_nonzero(self, name: str) -> bool:
         outputs = getattr(Matrices(*self._split(self.graph.outputs)), name)

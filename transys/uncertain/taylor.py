@@ -177,6 +177,18 @@ class TaylorModel(NamedTuple):
         terms = self.terms.reshape(*self.terms.shape[:2], rows, columns)
         return self._replace(terms=terms, rest=self.rest.reshape(len(self.rest), rows, columns))
 
+    def accumulated(self, length: int) -> TaylorModel:
+        """Running sums down the rows, which start again after every ``length`` of them."""
+
+        def sums(array: Array) -> Array:
+            groups = array.reshape(
+                *array.shape[:-2], self.shape[0] // length, length, self.shape[1]
+            )
+            return groups.cumsum(axis=-2).reshape(array.shape)
+
+        rest = sums(self.rest + share(length) * self.size) * (1 + share(length))
+        return self._replace(terms=sums(self.terms), rest=rest)
+
     def truncated(self, basis: Monomials) -> TaylorModel:
         """To a degree that is no higher."""
         lower = TaylorModel(basis, self.terms[:, : basis.count], self.rest)

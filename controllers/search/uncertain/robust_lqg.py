@@ -13,6 +13,7 @@ import numpy as np
 
 from controllers.search.tracking.lqg import Gains, stabilising
 from relations.linear.error_system import start_parts
+from relations.tracking.still_states import still_states
 from transys import FilteredPlant
 from transys.support.validation import Array, Mask
 
@@ -43,10 +44,13 @@ class RobustLQG:
 
     def __init__(self, gains: Gains, mismatch: Array, *, integral: bool) -> None:
         self.gains, self.request, self.scales = gains, gains.request, gains.scales
-        plant, scales = self.request.plant, self.scales
+        own, scales, read = self.request.plant, self.scales, ~gains.unread[:, None]
+        self._plant = plant = own.replace(A=gains.seen, B=own.B * read)  # which the gains are for
         directions = load_directions(plant, scales, mismatch)
         self.directions = directions if integral else directions[:, :0]
-        self.model = with_loads(plant, self.directions, self.request.estimate)
+        self.model, seen_model = (
+            with_loads(model, self.directions, self.request.estimate) for model in (own, plant)
+        )
         self._holding = holding(plant, scales, self.directions)
 
         # The filter is worked out with each state in its own unit, and each reading in its noise.
@@ -57,7 +61,7 @@ class RobustLQG:
             noise > 0, noise, _EXACT_SENSOR * np.linalg.norm(C, axis=1, keepdims=True) + 1e-300
         )
         self._A, self._C, E = (
-            self.model.A * unit.T / unit,
+            seen_model.A * unit.T / unit,
             C / self._reading,
             gains.E / self._reading,
         )
@@ -67,7 +71,10 @@ class RobustLQG:
             return np.pad(columns, [(0, len(unit) - len(columns)), (0, 0)]) / unit
 
         pushes = padded(np.hstack(list(mismatch)))
-        loads, inputs = np.eye(len(unit))[:, len(plant.A) :], padded(plant.B * scales.inputs)
+        drifts = np.r_[
+            still_states(own)[0] & (gains.own_L is None), [True] * len(self.directions.T)
+        ]
+        loads, inputs = np.eye(len(unit))[:, drifts.astype(bool)], padded(plant.B * scales.inputs)
         self._covariances = [
             a @ a.T for a in (loads, inputs, pushes / np.sqrt(pushes.shape[1]), padded(gains.F))
         ]
@@ -93,7 +100,7 @@ class RobustLQG:
     def free(self) -> Mask:
         """Which settings have any effect."""
         free = np.where(OF_THE_REGULATOR, self.gains.own_K is None, self.gains.own_L is None)
-        free[2] = self.directions.size > 0
+        free[2] = self._covariances[0].any()
         free[3:] &= [bool(covariance.any()) for covariance in self._covariances[1:]]
         return free
 
@@ -143,7 +150,7 @@ class RobustLQG:
 
     def _around_own(self, settings: Settings) -> tuple[Array, Array]:
         """The user's L, and a slow integrator of its innovations for each load."""
-        plant, (M, L) = self.request.plant, self.gains.filtered.gains(0)
+        plant, (M, L) = self._plant, self.gains.filtered.gains(0)
         at_rest = np.linalg.pinv(np.eye(len(L)) - plant.A + L @ plant.C) @ self.directions
         rate = 10 ** (
             (settings.drift - self.highest.drift) * 3 / (self.highest.drift - self.lowest.drift)

@@ -18,6 +18,7 @@ from relations.linear.error_system import start_parts
 from relations.tracking.nominal_run import NominalRun
 from relations.tracking.tracking_error import Band
 from relations.uncertain.closed_loop import plants_and_noise
+from relations.uncertain.still_states import Still, without_unread
 from relations.uncertain.uncertain_relation import noise_bounds
 from transys import FilteredPlant, Gaussian
 from transys.support.validation import Array, Indices
@@ -34,11 +35,12 @@ class Samples:
     def __init__(self, request: Request, points: Array) -> None:
         assert request.family is not None
         self.request, self.family, self.points = request, request.family, points
-        basis = monomials(points.shape[1], 0)
+        basis, self.still = monomials(points.shape[1], 0), Still.of(request.family)
         with np.errstate(all="ignore"):
             given = request.family.over(basis, points, points)
             bounds = noise_bounds(request.family, request.plant, request.noise)
             plants, *noise = plants_and_noise(given, bounds, basis)
+            plants = self.still.taken_out(plants, request.plant.initial)
         self.A, self.B, self.C, self.H, self.offset, self.bias, self.F, self.E = (
             np.broadcast_to(matrix.centre, (len(points), *matrix.shape))
             for matrix in (*plants, *noise)
@@ -50,7 +52,8 @@ class Samples:
         nodes = np.append(run.node(np.arange(steps)), run.loop)
         x, u = run.x[nodes], run.u[nodes]
         moved = self.A @ x.T + self.B @ u.T + self.offset
-        return np.asarray(moved - self.request.plant.next_state(x, u).T)
+        moves = ~(self.still.constant | self.still.unread)[:, None]
+        return np.asarray((moved - self.request.plant.next_state(x, u).T) * moves)
 
 
 class Loops:
@@ -62,6 +65,7 @@ class Loops:
     ) -> None:
         self.samples, self.filtered, self.K, self._directions = samples, filtered, K, directions
         self.size, self.steady = samples.A.shape[1] + len(K.T), filtered.steady_from
+        self._model = without_unread(filtered, K).plant
         self._at = functools.cache(self._matrix)
         self.growth = abs(np.linalg.eigvals(self.at(self.steady).moves)).max(axis=1)
 
@@ -70,7 +74,7 @@ class Loops:
         return self._at(min(time, self.steady))
 
     def _matrix(self, time: int) -> LoopStep:
-        plants, model, (M, L) = self.samples, self.filtered.plant, self.filtered.gains(time)
+        plants, model, (M, L) = self.samples, self._model, self.filtered.gains(time)
         ends = np.cumsum([plants.A.shape[1], len(model.A), len(self.K), 1, plants.F.shape[2]])
         x, x_hat, drive, one, w1, w2 = np.split(np.eye(ends[-1] + plants.E.shape[2]), ends)
         innovation = plants.C @ x + plants.bias @ one + plants.E @ w2 - model.C @ x_hat
@@ -89,13 +93,14 @@ class Loops:
         start = Gaussian(radius, covariance).factor() if is_random else np.diag(radius)
         start = np.pad(start[:, start.any(axis=0)], [(0, self.size - len(start)), (0, 0)])
         sources, seen = np.tile(start, (count, 1, 1)), []
+        lasting = np.diag(np.pad(self.samples.still.constant, (0, len(self.K.T))))
         for time in range(self.steady):
             step = self.at(time)
             seen.append(np.dstack([step.views @ sources, step.seen_noise])[None])
-            sources = np.dstack([step.moves @ sources, step.noise])
+            sources = np.dstack([(step.moves + lasting) @ sources, step.noise])
 
         step, later = self.at(self.steady), max(steps - self.steady, 1)
-        rows, leap = step.views, step.moves
+        rows, leap = step.views, step.moves + lasting
         while rows.shape[1] < later * step.views.shape[1]:
             rows, leap = np.hstack([rows, rows @ leap]), leap @ leap
         shape, rows = (

@@ -17,7 +17,7 @@ from oracles import affine_loop
 from relations.testing import find_violation
 from relations.uncertain import uncertain_error
 from relations.uncertain.impulse_response import ImpulseResponse
-from transys import Box, Gaussian, Grid, LTISystem, Uncertain, Unrealizable
+from transys import Box, Gaussian, Grid, LTISystem, Uncertain, Unrealizable, from_continuous
 
 INF = np.inf
 REGIONS = {"warm": Box(20.5, 21.5), "cold": Box(18, 19), "hot": Box(23, INF)}
@@ -125,6 +125,20 @@ REQUESTS = {
             )
         )
         | {"initial": [16, 22]}
+    ),
+    "a constant and an unread state": lambda: (
+        variant(
+            lambda b: from_continuous(
+                [[-0.1, b, 0], [0, 0, 0], [1, 0, 0]],
+                [b, 0, 0],
+                1,
+                C=[1, 0, 0],
+                H=[1, 0, 0],
+                F=[0.02, 0, 0],
+                E=0.05,
+            )
+        )
+        | {"initial": Box([16, -1, 0], [16, 3, 0]), "formula": "F G warm"}
     ),
     "a wrong sensor": lambda: variant(
         lambda b, c: LTISystem(0.9, b, C=c, H=2 - c, E=0.05), c=(0.995, 1.005)

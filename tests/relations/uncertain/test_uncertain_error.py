@@ -8,6 +8,7 @@ from relations.tracking.nominal_run import NominalRun, position
 from relations.uncertain.closed_loop import NoiseBounds
 from relations.uncertain.impulse_response import ImpulseResponse
 from relations.uncertain.partition import Partition
+from relations.uncertain.still_states import Still
 from relations.uncertain.uncertain_error import Problem, enclosed
 from transys import Box, FilteredPlant, Gaussian, LTISystem, Uncertain, from_continuous
 
@@ -130,6 +131,43 @@ def test_every_plant_is_within_the_enclosure(rng, kind):
         checked.append(excess(rng, plant, problem, partition, finite=rng.random() < 0.3))
     assert all(found is None or found[0] <= 0 for found in checked)
     assert checked[0] is not None and checked[0][1] < 0.5
+
+
+def wheel(a, b, make=LTISystem, leak=0.0, F=(0.1, 0, 0)):
+    """Its speed, a constant load, and an angle that nothing reads."""
+    A = np.array([[-0.5 + 0.05 * a, 1 + 0.1 * b, 0], [leak, 0, 0], [1 / b, 0, 0]])
+    more = {"C": [1, 0, 0], "H": np.eye(3)[:2], "F": np.c_[F, F], "E": 0.1}
+    if make is LTISystem:
+        return LTISystem(np.eye(3) + A, [1, 0, 0], **more)
+    return from_continuous(A, [1 / (9 + b), 0, 0], 0.7, **more)
+
+
+@pytest.mark.parametrize("make", [LTISystem, from_continuous])
+def test_states_that_never_decay_are_enclosed_for_ever(rng, make):
+    plant = Uncertain(lambda a, b: wheel(a, b, make), a=(-1, 1), b=(0.8, 2.4))
+    model, ranges = plant.at().replace(F=None, E=None), plant._box
+    L = np.array([[0.6], [0.2], [0.1]]) * [[[1.3]], [[0.7]], [[1]]]
+    filtered = FilteredPlant(model, 0.1 * L, L, rng.standard_normal(3))
+    run = NominalRun(model, rng.standard_normal((5, 3)), rng.standard_normal((5, 1)), 3)
+    root, K = rng.standard_normal((3, 3)), np.array([[0.2, 0.5, 0]])
+    for start in Box([0, 1, 2], [1, 4, 3]), Gaussian([0, 2, 1], root @ root.T):
+        problem = Problem(plant._family(), start, None, run, filtered, K)
+        for degree, steps, slack in (3, 40, 0.2), (1, 9, np.inf):
+            partition = Partition([ranges.lower], [ranges.upper], degree, degree, steps)
+            passed, spare = excess(rng, plant, problem, partition, finite=False, steps=100)
+            assert passed <= 0 and spare < slack
+
+
+@pytest.mark.parametrize("make", [LTISystem, from_continuous])
+def test_a_state_is_still_only_if_it_is_for_all_parameters(make):
+    def still(function):
+        return [mask.tolist() for mask in Still.of(Uncertain(function, a=(-1, 1))._family())]
+
+    assert still(lambda a: wheel(a, 1, make)) == [[0, 1, 0], [0, 0, 1]]
+    assert not any(still(lambda a: wheel(a, 1, make, leak=a))[0])
+    assert not any(still(lambda a: wheel(a, 1, make, F=(0.1, a, 0)))[0])
+    assert not any(still(lambda a: wheel(a, 1, make).replace(offset=[0, a, 0]))[0])
+    assert not any(still(lambda a: wheel(a, 1, make).replace(C=[1, 0, a]))[1])
 
 
 def test_the_worst_plant_may_be_no_corner():
