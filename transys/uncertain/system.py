@@ -155,12 +155,21 @@ class Uncertain(Immutable, TransitionSystem):
         return self._of(_where_defined(traced.matrices))
 
     def _centre(self) -> LTISystem:
-        """The centre's plant, with its sampling time only if no parameter enters that."""
+        """The centre's plant. It keeps its sampling time only if no parameter enters that, and its
+        continuous-time noise only if the other plants have one."""
         centre = self.at()
-        if centre._terms.sampling_time is None:
+        if centre._terms.sampling_time is None and centre.sampled_from is None:
             return centre
-        period = self._trace(lambda plant, assumed: [plant._terms.sampling_time or 0.0])
-        varies = any(node.operation == "argument" for node in _where_defined(period).nodes)
+
+        def terms(plant: LTISystem, assumed: list[Any]) -> list[Any]:
+            return [plant._terms.sampling_time or 0.0, float(plant.sampled_from is not None)]
+
+        nodes, (period, is_sampled) = _where_defined(self._trace(terms))
+        if nodes[is_sampled] == Node("constant", value=(0.0).hex()):
+            centre = centre.replace(sampled_from=None)
+        varies = any(
+            node.operation == "argument" for node in Graph(nodes, (period,)).pruned().nodes
+        )
         return centre.replace(sampling_time=None) if varies else centre
 
     def _samples(self) -> list[LTISystem]:
@@ -193,7 +202,12 @@ class Uncertain(Immutable, TransitionSystem):
         return _Traced(*(Graph(graph.nodes, outputs).pruned() for outputs in parts))
 
     def _of(self, graph: Graph) -> Family:
-        shapes = [matrix.shape for matrix in matrices_of(self.at())]
+        """A new F is in discrete time, though at the centre it may equal the sampled one."""
+        centre = self.at()
+        matrices = matrices_of(centre.replace(sampled_from=None))
+        if sum(matrix.size for matrix in matrices) != len(graph.outputs):
+            matrices = matrices_of(centre)
+        shapes = [matrix.shape for matrix in matrices]
         return Family(list(self.ranges), self._box, graph, shapes)
 
     def _require_alike(self) -> None:
@@ -223,7 +237,13 @@ class Uncertain(Immutable, TransitionSystem):
         family.require_defined()
         self._require_assumed(traced.assumed)
         domain = Domain([len(self.ranges)], self._box.lower, self._box.upper, count=_COMPARED)
-        entries = self._of_a_point(_entries, self._survey.call)
+
+        def as_traced(plant: LTISystem, assumed: list[Any]) -> Any:
+            return _entries(
+                plant if family.is_sampled else plant.replace(sampled_from=None), assumed
+            )
+
+        entries = self._of_a_point(as_traced, self._survey.call)
 
         def numbers(point: Array) -> Any:
             """Where a continuous model's noise vanishes, its plant keeps no record of it."""

@@ -49,6 +49,13 @@ def test_the_traced_plants_are_the_functions(maker):
     assert not plant._family().holds(MAKERS[maker](0.4))
 
 
+@pytest.mark.parametrize("ends", [(0.5, 1.5), (1, 2)])
+def test_a_sampled_plants_noise_may_be_scaled_through_one(ends):
+    plant = Uncertain(lambda f: KNOWN.replace(F=f * KNOWN.F), f=ends)
+    assert plant._centre().sampled_from is None and not plant._family().is_sampled
+    assert (plant._family().plants([1.25])[0].F == 1.25 * KNOWN.F).all()
+
+
 def test_it_is_a_transition_system_and_shows_its_equations():
     room = Uncertain(
         lambda loss, sun: LTISystem(1 - loss, 0.1, offset=sun, initial=Box(0, 1)),
