@@ -18,7 +18,7 @@ from transys.geometry.distributions import Start
 from transys.observers.filtered import FilterState
 from transys.support.validation import Array
 from transys.support.values import counted
-from transys.uncertain.family import Family
+from transys.uncertain.family import Family, matrices_of
 from transys.uncertain.filtered import FilteredFamily
 
 from .closed_loop import NoiseBounds
@@ -164,6 +164,8 @@ def _require_alike(family: Family, plant: LTISystem, model: LTISystem) -> None:
         or not len(centre.A) == n <= len(model.A)
     ):
         raise ValueError("the plant, the observer's model and the uncertain plant differ in size")
+    if [matrix.shape for matrix in matrices_of(centre)] != list(family.shapes):
+        raise ValueError("the uncertain plant's matrices do not have the shapes of a plant's")
     if not (family.varies("H") or np.array_equal(centre.H, plant.H)):
         raise ValueError("the plant's H is not the uncertain plant's")
 

@@ -18,7 +18,7 @@ from transys.intervals.lowering import lowered
 from transys.lti import LTISystem, Sampling, with_stored
 from transys.support.validation import Array, integer
 from transys.support.values import Value
-from transys.tracing.graph import Graph, Node
+from transys.tracing.graph import OF_A_MATRIX, Graph, Node
 
 from .evaluation import assembled, models_of
 from .structure import exact_outputs
@@ -79,6 +79,9 @@ class Family(Value):
         self._ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         if self._ends[-1] != len(graph.outputs):
             raise ValueError("the plant's matrices must have the same sizes for all parameters")
+        numbers = (k for node in graph.nodes if node.operation != "entry" for k in node.operands)
+        if any(graph.nodes[k].operation in OF_A_MATRIX for k in (*numbers, *graph.outputs)):
+            raise ValueError("the plant's equations take a whole matrix for a number")
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_expressions"}

@@ -254,6 +254,19 @@ def test_a_widened_range_or_a_missing_box_fails(tmp_path):
         assert verdict.status == "failed" and re.search(reason, verdict.detail)
 
 
+def test_a_file_with_malformed_equations_is_refused(tmp_path):
+    def flat(saved):
+        saved["family"]["shapes"] = [[1], *saved["family"]["shapes"][1:]]
+
+    def whole(saved):
+        operations = [node[0] for node in saved["family"]["nodes"]]
+        saved["family"]["nodes"][-1] = ["negative", [operations.index("expm")], None]
+
+    for change, reason in (flat, "shapes of a plant's"), (whole, "a whole matrix"):
+        with pytest.raises(ValueError, match=reason):
+            altered(solved("cruise"), tmp_path / "car.npz", change)
+
+
 def test_a_design_that_dropped_the_remainder_fails(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(ImpulseResponse, "on_views", lambda self, pushes: 0.0)
