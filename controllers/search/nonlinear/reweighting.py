@@ -151,6 +151,11 @@ class Reweighting:
             by_step[course.length :] = np.exp(np.log(early).mean(axis=0))
         V = by_step[:, :p, None] * np.eye(p)
         W = about.spread * by_step[:, None, p:] @ about.spread.swapaxes(1, 2)
+        # An ODE's w may vary within a step. Taken as held, it could be worked out from an exact
+        # sensor, by an observer that barely forgets.
+        if self.model.plant.source.duration is not None:
+            sway = (about.A - np.eye(n)) / 12**0.5
+            W += sway * by_step[:, None, p:] @ sway.swapaxes(1, 2)
         if course.lasting:
             own, kept = np.arange(len(self.model.plant.H), n), 1 - 1 / (course.loop - course.length)
             A[course.length :, own, own] = kept
