@@ -14,7 +14,7 @@ from relations.nonlinear.nonlinear_error import MAX_SUBSTEPS, most_substeps
 from transys import Gaussian
 from transys.observers.sensed import integrated
 from transys.support.balls import Balls
-from transys.support.validation import Array
+from transys.support.validation import Array, Mask
 
 _NUDGE = 1e-6  # of a unit, for a difference quotient
 _ACCURATE = 1e-4  # of a unit: what a step of the planner's integrator may miss
@@ -67,6 +67,17 @@ class Model:
                 found[face] = max(half, 1e-6 * roomy) if half <= self.spans[face.row] else roomy
                 found.setdefault(face.opposite(), roomy)
         return found
+
+    def adrift(self) -> Mask:
+        """By state, whether no region speaks of it and no input reaches it, even through others.
+        Parameters are left out."""
+        anywhere = Balls(np.zeros(self.n + self.m), np.ones(self.n + self.m))
+        enters = self.f.slopes(anywhere).most != 0
+        reached = np.r_[np.zeros(self.n, bool), self.limits.radius > 0]
+        for _ in range(self.n):
+            reached[: self.n] |= enters @ reached
+        minded = reached[: self.n] | self.directions.any(axis=0)
+        return np.asarray(~minded & self.plant.H.any(axis=0))
 
     def step(self, z: Array, substeps: int) -> Array:
         """The next state, from rows (x, u), under the middle of the noise."""

@@ -52,6 +52,11 @@ class Shooting:
         # Gap k is between the nodes k and following[k].
         self.following = np.r_[1:count, course.length][: count - (not course.lasting)]
         self.gaps = len(self.following)
+        # A state that is adrift only nears its rest, and perhaps slowly. So the run may jump there,
+        # and the tube takes up the difference.
+        self._counted = np.ones((self.gaps, self.model.n))
+        if course.lasting:
+            self._counted[course.length - 1] = ~self.model.adrift()
         # A cycle is folded in two, so that its ends are neighbours too.
         turn = np.arange(course.period)
         order = np.r_[: course.length, course.length + np.minimum(2 * turn, 2 * turn[::-1] + 1)]
@@ -146,7 +151,8 @@ class Shooting:
         return self.model.step(z[..., : self.gaps, :], self.substeps)
 
     def _gaps(self, z: Array, moved: Array) -> Array:
-        return (moved - z[..., self.following, : self.model.n]) / self.units[: self.model.n]
+        n = self.model.n
+        return (moved - z[..., self.following, :n]) / self.units[:n] * self._counted
 
     def _excess(self, z: Array) -> Array:
         values = (z @ self.model.columns.T)[..., None, None, :, :]
@@ -198,6 +204,7 @@ class Shooting:
         J = np.zeros((self.gaps, q, 2 * q))
         J[:, :n, :q] = root * slopes * self.units / self.units[:n, None]
         J[:, :n, q : q + n] = -root * np.eye(n)
+        J[:, :n] *= self._counted[..., None]
         J[:, n:, n:q], J[:, n:, q + n :] = np.multiply.outer([0.1, -0.1], count**0.5 * np.eye(m))
         J = np.nan_to_num(J, posinf=0, neginf=0)
         J *= np.hstack([self.free[: self.gaps], self.free[self.following]])[:, None]
