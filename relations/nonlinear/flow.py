@@ -76,7 +76,7 @@ def flow(source: Dynamics, x: Array, u: Array, following: Array, w: Array, subst
     if unknown.any():
         raise CertificationError(
             f"the nominal run cannot be enclosed in step {unknown.argmax()}: there the dynamics "
-            "jump, are undefined, or are too fast for the sampling time"
+            "jump, branch, are undefined, or are too fast for the sampling time"
         )
     return found
 

@@ -131,9 +131,9 @@ class Attempt:
             about = functools.partial(
                 Linearisation, self.shooting, z, room, self.sigmas, self.caution
             )
-            gains = Reweighting(about()).best(weights)
+            gains = Reweighting(first := about()).best(weights)
             if gains is None:
-                yield Trial(NO_RUN, "no gains were found that keep the error finite")
+                yield Trial(NO_RUN, _why_no_gains(first))
                 return
             if number + 1 >= _SURE_ROUNDS and gains.share < _WORTH_A_DESCENT:
                 self.clock.stage("improving the gains")
@@ -248,6 +248,12 @@ class Attempt:
             fault, face = f"breaks {self._in_words(choice, worst)}", self._face(choice, worst)
         limit = f"no nominal run was found; the nearest, of {self.course.length:,} steps, {fault}"
         return Trial(NO_RUN + shot.cost, limit, face=face)
+
+
+def _why_no_gains(about: Linearisation) -> str:
+    if (unknown := ~np.isfinite(about.bias).all(axis=1)).any():
+        return f"the sensors jump, branch or are undefined on the run, at step {unknown.argmax()}"
+    return "no gains were found that keep the error finite"
 
 
 def _shares(needs: Array, rooms: Array) -> Array:

@@ -37,6 +37,15 @@ class Pendulum(SampledODE):
         return x[1], u[0] - self.gravity * np.sin(x[0]) - self.damping * x[1]
 
 
+class Fading(DiscreteMap):
+    """No input reaches the second state, which takes hundreds of steps to vanish."""
+
+    state_dimension, input_dimension = 2, 1
+
+    def dynamics(self, x, u):
+        return np.sin(x[0]) + x[1] + u[0], 0.99 * x[1]
+
+
 class Henon(DiscreteMap):
     state_dimension, input_dimension = 2, 1
 
@@ -115,6 +124,14 @@ PROBLEMS = {
     "bearing": YARD | {"sensors": range_and_bearing, "sensor_noise": [0.01, 0.002]},
     "no noise": {key: HENON[key] for key in ("plant", "formula", "regions", "inputs")}
     | {"initial": [0, 0]},
+    "exact sensor": PENDULUM | {"sensor_noise": 0},
+    "adrift": HENON
+    | {
+        "plant": Fading(),
+        "regions": {"fixed": where(2, {0: (-0.1, 0.1)})},
+        "inputs": Box(-2, 2),
+        "initial": around([0.5, 0.5], 0.01),
+    },
     "gaussian": PENDULUM | RANDOM,
     "gaussian task": PENDULUM
     | RANDOM
@@ -177,6 +194,10 @@ def test_a_run_cuts_no_corner_and_takes_its_goals_in_order():
     assert regions["near"].contains(x).argmax() < regions["far"].contains(x).argmax()
     x = solved("obstacle").relation.run.x
     assert not regions["shed"].contains(np.linspace(x[:-1], x[1:], 20)).any()
+
+
+def test_a_run_does_not_wait_for_a_state_that_no_input_reaches():
+    assert solved("adrift").guarantee.settling_time < 50
 
 
 def test_a_gaussian_promise_is_for_the_whole_task():
@@ -331,6 +352,11 @@ def test_a_refusal_says_when_there_is_no_run_or_no_time():
     assert "no nominal run was found" in refusal(YARD, formula="F[0:5] far")
     assert "no way from the start" in refusal(YARD, formula="G[0:5] far")
     assert "within time_limit" in refusal(YARD, time_limit=1e-3)
+
+
+def test_a_refusal_names_sensors_that_jump_on_the_run():
+    text = refusal(HENON, formula="X[6] fixed", sensors=lambda x: np.floor(1000 * x[0]) / 1000)
+    assert "the sensors jump, branch or are undefined on the run, at step 0" in text
 
 
 @pytest.mark.parametrize(
