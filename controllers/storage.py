@@ -15,7 +15,15 @@ from .guarantees.design import Design
 from .synthesis.state_feedback import read_state_feedback
 
 # What a record that does not fit its kind can raise while it is read.
-_MISFITS = ValueError, LookupError, TypeError, AttributeError, CertificationError, Unrealizable
+_MISFITS = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    ArithmeticError,
+    CertificationError,
+    Unrealizable,
+)
 
 
 def save(item: Portable, path: Location) -> None:

@@ -267,6 +267,14 @@ def test_a_file_with_malformed_equations_is_refused(tmp_path):
             altered(solved("cruise"), tmp_path / "car.npz", change)
 
 
+def test_a_file_with_a_constant_that_overflows_is_refused(tmp_path):
+    def huge(saved):
+        next(node for node in saved["family"]["nodes"] if node[0] == "constant")[2] = "0x1p9999"
+
+    with pytest.raises(ValueError, match="altered or damaged"):
+        altered(solved("room"), tmp_path / "room.npz", huge)
+
+
 def test_a_design_that_dropped_the_remainder_fails(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(ImpulseResponse, "on_views", lambda self, pushes: 0.0)
