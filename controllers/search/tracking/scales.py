@@ -7,6 +7,8 @@ import numpy as np
 from controllers.guarantees.faces import Faces
 from controllers.guarantees.request import Request
 from controllers.guarantees.unions import bounds_of
+from controllers.logic.formula import Formula
+from controllers.logic.tasks import united
 from relations.linear.error_system import start_parts
 from transys.support.validation import Array
 
@@ -41,43 +43,52 @@ class Scales:
         self.states = np.exp2(np.round(np.log2(np.where(reach > 0, reach, 1))))
 
     def _spans(self, request: Request, faces: Faces) -> Array:
-        plant, start, count = request.plant, self.rows @ request.estimate, len(self.rows)
+        """``lowest``, ``highest`` and the outputs' scales."""
+        start, count = self.rows @ request.estimate, len(self.rows)
         wanted = {part.name for part in request.parsed.literals() if part.operator == "in"}
-        _, radius, covariance = start_parts(plant.initial)
-        blur = np.sqrt(abs(((self.rows @ covariance) * self.rows).sum(axis=1)))
-        blur += abs(self.rows) @ radius + np.linalg.norm(self.rows @ plant.F, axis=1) * (
-            request.noise is None
-        )
-        if request.noise is not None:
-            blur += abs(self.rows @ plant.F) @ request.noise.radius[: plant.F.shape[1]]
 
-        # By piece, side and row: the start's room to each face, which is negative beyond it.
-        at_start, rooms, widest, to_cross = np.array([start, -start]), [], [], [np.zeros(count)]
-        for name, parts in faces.parts.items():
-            whole = (
-                np.array([bounds_of(tuple(own), count) for own in faces.within(name)]) - at_start
-            )
-            rooms += list(whole)
-            to_cross += list(-whole.min(axis=1)) if name in wanted else []
-            for piece in (bounds_of(tuple(own), count) - at_start for own in parts):
-                widest.append(whole[(whole >= piece).all(axis=(1, 2))].max(axis=0, initial=-np.inf))
-        room, wide = (np.reshape(each, (len(each), 2, count)) for each in (rooms, widest))
+        def rooms(*names: str) -> Array:
+            """By piece, side and row: the start's room to each face; negative beyond it."""
+            bounds = [bounds_of(tuple(own), count) for own in faces.within(*names)]
+            return np.reshape(bounds, (len(bounds), 2, count)) - [start, -start]
+
+        room = np.concatenate([np.zeros((0, 2, count)), *map(rooms, faces.parts)])
+        to_cross = [-own.min(axis=0) for name in wanted for own in rooms(name)]
         nearest = np.where(room != 0, abs(room), np.inf).min(axis=(0, 1), initial=np.inf)
-        far = _FAR_FACE * np.max([nearest, blur, *to_cross], axis=0)
+        far = _FAR_FACE * np.max([nearest, self._blur(request), *to_cross], axis=0)
+
+        def half_widths(*names: str) -> Array:
+            """By piece and row; NaN where it has no two faces."""
+            room = rooms(*names)
+            half = np.minimum(room, far + np.maximum(-room[:, ::-1], 0)).sum(axis=1) / 2
+            return np.where(np.isfinite(room).all(axis=1) & (half > 0), half, np.nan)
+
+        def narrowest(formula: Formula) -> Array:
+            """Of what must be met. Among alternatives the widest counts, so that one more of
+            them, which the run need not use, asks for no finer control."""
+            if formula.name:
+                found = half_widths(*(part.name for part in formula.operands or [formula]))
+            else:
+                found = np.reshape([*map(narrowest, formula.operands)], (-1, count))
+            pick = np.fmax if formula.operator in ("|", "in") else np.fmin
+            return np.asarray(pick.reduce(found, axis=0, initial=np.nan))
 
         places = np.where(np.isfinite(room), np.clip(room * [[1], [-1]], -far, far), 0)
         lowest, highest = places.min(axis=(0, 1), initial=0), places.max(axis=(0, 1), initial=0)
-        widths = (
-            np.where(
-                np.isfinite(wide), np.minimum(wide, far + np.maximum(-wide[:, ::-1], 0)), np.inf
-            ).sum(axis=1)
-            / 2
-        )
-        narrowest = np.where(widths > 0, widths, np.inf).min(axis=0, initial=np.inf)
         lone = np.where(highest > lowest, (highest - lowest) / 2, np.where(start, abs(start), 1))
-        return np.array(
-            [start + lowest, start + highest, np.where(narrowest < np.inf, narrowest, lone)]
-        )
+        scale = narrowest(united(request.parsed)) if count else lone
+        for face in faces.rates.values():
+            scale[face.row] = np.fmin(scale[face.row], face.bound)
+        return np.array([start + lowest, start + highest, np.where(scale > 0, scale, lone)])
+
+    def _blur(self, request: Request) -> Array:
+        """About how far the start's doubt and one step's noise move each direction."""
+        F, (_, radius, covariance) = request.plant.F, start_parts(request.plant.initial)
+        doubt = np.sqrt(abs(((self.rows @ covariance) * self.rows).sum(axis=1)))
+        doubt += abs(self.rows) @ radius
+        if request.noise is None:
+            return np.asarray(doubt + np.linalg.norm(self.rows @ F, axis=1))
+        return doubt + abs(self.rows @ F) @ request.noise.radius[: F.shape[1]]
 
     def _inputs_that_matter(self, request: Request, outputs: Array) -> Array:
         """The size that crosses the regions within a few steps, with any growth taken out."""
