@@ -1,0 +1,128 @@
+"""Time design() where it has many choices to make, and where it must refuse.
+
+    python benchmarks/searches.py [PROBLEM ...]
+    python benchmarks/searches.py --refusals [PROBLEM ...]
+
+For a refusal, the limits of a published problem's inputs shrink, or its noise grows, until it is
+refused. The two requests on either side of that edge are timed once, in CPU time.
+"""
+
+import functools
+import time
+
+import numpy as np
+from timing import median_time, peak_megabytes, print_table, problem_parser
+
+import published
+from controllers import design
+from transys import Box, Union, Unrealizable, from_continuous
+
+THRUST = Box([-0.5, -0.5], [0.5, 0.5])
+HALVINGS = 6  # of the interval in which the edge lies, which is first a factor of 2 wide
+
+
+def robot(sampling_time):
+    """A point mass in the plane, whose position is measured."""
+    B, C = np.eye(4, 2, -2), np.eye(2, 4)
+    noise = {"F": 0.005 * B, "E": 0.01 * np.eye(2)}
+    return from_continuous(np.eye(4, k=2), B, sampling_time, C=C, H=C, **noise)
+
+
+def square(centre, radius):
+    return Box(np.subtract(centre, radius), np.add(centre, radius))
+
+
+def obstacle(steps):
+    """25 s to pass one obstacle, in so many steps."""
+    formula = f"F[0:{steps}] goal & G[0:{steps}] !wall"
+    regions = {"goal": square([7.5, 7.5], 0.5), "wall": square([4, 4], 1)}
+    return published.posed(robot(25 / steps), formula, THRUST, [0.5, 0.5, 0, 0], 0.95, **regions)
+
+
+def goals(count):
+    """Places on a circle, each to be visited again and again."""
+    angles = 2 * np.pi * np.arange(count) / count
+    places = 5 * np.c_[np.cos(angles), np.sin(angles)]
+    regions = {f"goal{k}": square(place, 0.5) for k, place in enumerate(places)}
+    formula = " & ".join(f"G F {name}" for name in regions)
+    return published.posed(robot(1), formula, THRUST, [0] * 4, 0.95, **regions)
+
+
+def forest(count):
+    """Obstacles at random, between the start and the goal."""
+    places = np.random.default_rng(0).uniform(2, 18, (count, 2))
+    trees = Union(*(square(place, 0.6) for place in places))
+    regions = {"goal": square([19.5, 19.5], 0.5), "tree": trees}
+    formula = "F[0:40] goal & G[0:40] !tree"
+    return published.posed(robot(1), formula, THRUST, [0] * 4, 0.95, **regions)
+
+
+CHOICES = {
+    "obstacle-25": lambda: obstacle(25),
+    "obstacle-250": lambda: obstacle(250),
+    "obstacle-1000": lambda: obstacle(1000),
+    "goals-8": lambda: goals(8),
+    "forest-40": lambda: forest(40),
+}
+
+
+def measure_choices(arguments):
+    seconds, result = median_time(lambda: design(**arguments, progress=False))
+    if not result.verify().proved:
+        raise SystemExit(result.verify())
+    return seconds, (f"{seconds:.2f} s", f"{peak_megabytes():.0f} MB")
+
+
+def weaker(arguments, factor):
+    limits = arguments["inputs"]
+    radius = limits.radius / factor
+    return arguments | {"inputs": Box(limits.centre - radius, limits.centre + radius)}
+
+
+def noisier(arguments, factor):
+    plant = arguments["plant"]
+    return arguments | {"plant": plant.replace(F=factor * plant.F, E=factor * plant.E)}
+
+
+def edge(harder):
+    """The seconds of the hardest request that is solved, and of the easiest that is refused."""
+    factors, seconds = {True: 1.0, False: np.inf}, {True: np.nan, False: np.nan}
+
+    def attempt(factor):
+        start, solved = time.process_time(), True
+        try:
+            design(**harder(factor), progress=False)
+        except Unrealizable:
+            solved = False
+        factors[solved], seconds[solved] = factor, time.process_time() - start
+
+    attempt(1.0)
+    while factors[False] == np.inf and factors[True] < 1e4:
+        attempt(2 * factors[True])
+    for _ in range(HALVINGS if factors[False] < np.inf else 0):
+        attempt(np.sqrt(factors[True] * factors[False]))
+    return seconds[True], seconds[False]
+
+
+def measure_refusals(arguments):
+    edges = [edge(functools.partial(change, arguments)) for change in (weaker, noisier)]
+    cells = [f"{each:.2f} s" if each == each else "none" for both in edges for each in both]
+    return np.nanmax([refused for _, refused in edges]), cells
+
+
+def main():
+    known = CHOICES | published.PROBLEMS
+    parser = problem_parser(__doc__, known)
+    parser.add_argument("--refusals", action="store_true")
+    options = parser.parse_args()
+    names = options.problems or (published.PROBLEMS if options.refusals else CHOICES)
+    problems = {name: known[name]() for name in names}
+    if options.refusals:
+        columns = ("Weaker: solved", "refused", "Noisier: solved", "refused")
+        print_table(columns, measure_refusals, problems)
+    else:
+        print_table(("Warm", "Memory"), measure_choices, problems)
+
+
+if __name__ == "__main__":
+    main()
