@@ -304,17 +304,18 @@ def _without_a_grid(
 
     def game() -> Outcome:
         try:
-            return GameSearch(request, None, clock).outcome()
+            fallback = not tracking.noise_outweighs()
+            return GameSearch(request, None, clock, fallback=fallback).outcome()
         except ValueError as unplayable:
             return Outcome(None, None, str(unplayable), False)
 
-    # With few states the game is quick, and its grid fine enough to leave tracking nothing to add.
+    # With few states the game is quick, and where noise is the limit it mostly does better.
     game_first = request.plant.state_dimension <= _FEW_STATES and tracking.noise_outweighs()
     first = game() if game_first else tracking.outcome()
     if first.risk <= request.allowed_risk() or first.timed_out:
         return first
     if game_first:
-        second = first if first.risk < 0.5 else tracking.outcome()
+        second = tracking.outcome()
     else:
         second = game() if tracking.limited_by_noise else first
     tracked, played = (second, first) if game_first else (first, second)

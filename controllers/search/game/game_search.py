@@ -35,6 +35,7 @@ _FIRST_HORIZON, _LONGEST_HORIZON = 16, 250
 _GROWTH = 1.5
 _WORTH_MORE_STEPS = 0.2  # the last steps must have gained this share of the risk that is left
 _GOOD_ENOUGH = 0.01
+_HOPE = 3.0  # the risk seldom falls by more than this times the ratio of two grids' cell counts
 _SLIGHT = 1e-5  # cells of round-off, which cost about so much risk in a step
 _FAINT = 0.5  # cells in a standard deviation of the correction
 _MAX_INPUT_AXES = 5
@@ -79,10 +80,13 @@ def _least_in_sight(risks: list[float], grids_left: int) -> float:
 
 
 class GameSearch:
-    """The search for one request, on the user's grid ``states`` if there is one."""
+    """The search for one request, on the user's grid ``states`` if there is one. As a ``fallback``
+    where noise is not all that is in the way, it refines only a grid that already shows promise."""
 
-    def __init__(self, request: Request, states: Grid | None, clock: Clock) -> None:
-        self.request, self.states, self.clock = request, states, clock
+    def __init__(
+        self, request: Request, states: Grid | None, clock: Clock, *, fallback: bool = False
+    ) -> None:
+        self.request, self.states, self.clock, self._fallback = request, states, clock, fallback
         if states is not None:
             require_room(states, request.plant.state_dimension)
         self.automaton = ClaimAutomaton(request.parsed)
@@ -121,6 +125,8 @@ class GameSearch:
             )
         for number, grid in enumerate(grids):
             if (risk := self._play(system, grid, horizons)) is None or risk <= allowed:
+                return
+            if self._fallback and risk * len(grid) / len(grids[-1]) > _HOPE * allowed:
                 return
             # The loss drops sharply once the correction is smooth, so no trend holds across that.
             alike = _is_smooth(system, grid) == _is_smooth(system, grids[-1])

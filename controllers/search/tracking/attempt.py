@@ -156,15 +156,19 @@ class Attempt:
             return _better_of(found, self._near(found.fit.parameters))
         return found
 
+    def at_rest(self, witness: Witness) -> Fit | None:
+        """The best rest point in these corridors. No run in them fits better, however long."""
+        rows = self.clearances.of_witness(witness)
+        last = rows.where(rows.sample == self.clearances.response.own - 1)
+        return fit(self.clearances, last, self.layout.deadline)
+
     def against_rest(self) -> str:
         """In words, what the lasting terms surely demand and no rest point meets, if anything. No
         length helps then."""
         unrolling, clearances = self.layout.unrolling, self.clearances
         if clearances.whole or unrolling.root is NO:
             return ""
-        rows = clearances.of_witness(unrolling.witness(unrolling.unavoidable()))
-        at_rest = rows.where(rows.sample == clearances.response.own - 1)
-        found = fit(clearances, at_rest, self.layout.deadline)
+        found = self.at_rest(unrolling.witness(unrolling.unavoidable()))
         if found is None or found.score > -1:
             return "" if found else "the inputs' limits"
         worst = np.argsort(-found.blame)[:2]

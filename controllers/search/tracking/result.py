@@ -19,6 +19,7 @@ from .attempt import Attempt, Sketch
 from .clearances import Errors, Rows
 
 NO_FIT = -12.0  # the level of a run that has no room for any error
+_WORTHWHILE = 0.1
 _STEPS, _STATES = 40, 50  # for which round-off's part in a refusal is looked into
 
 
@@ -39,6 +40,14 @@ class Result(NamedTuple):
         if self.plan is None:
             return level_of(self.sketch.fit.score) - 1
         return -float(np.log(max(self.risk, 1e-300)))
+
+    @property
+    def worthwhile(self) -> float:
+        """The gain in merit for which a stage goes on: a share of what is still missing."""
+        missing = -level_of(self.sketch.fit.score)
+        if self.plan is not None:
+            missing = np.log(max(self.risk, 1e-300) / max(self.attempt.allowed, 1e-300))
+        return _WORTHWHILE * float(np.clip(missing, 0.05, 1))
 
 
 def level_of(score: float) -> float:

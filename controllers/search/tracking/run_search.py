@@ -8,6 +8,9 @@
 4. *Jumps.* All of this keeps the straight lines between the samples clear of obstacles. Try again
    without that.
 
+A stage goes on only while its steps close a fair share of what is still missing, so a refusal takes
+little longer than the hardest success beside it.
+
 Where the first gains have a poor disk margin, others that have a fair one are tried before them. A
 run that solves the problem is then improved: it should stay where the formula last wanted it.
 """
@@ -119,14 +122,29 @@ class RunSearch:
         robust = self._robust_gains(first)
         self._with_any_gains(first, robust)
         if not self._solved and self._may_jump:
-            clear, self.best, self._lines, self._misses = self.best, None, False, {}
-            self._work = WORK / 2
-            try:
-                self._with_any_gains(first, robust)
-            finally:
-                self.best = max(filter(None, (self.best, clear)), key=_merit, default=None)
+            self._jump(first, robust)
         if self._solved:
             self._stay()
+
+    def _jump(self, first: Array, robust: RobustGains | None) -> None:
+        """Stage 4. If a run fits already, one try at its length shows what jumps would gain."""
+        clear, self._lines, self._misses, self._work = self.best, False, {}, WORK / 2
+        if clear is not None and clear.sketch.fits:
+            layout = clear.attempt.layout
+            attempt, sketch = self._sketch(clear.attempt.errors, *_length_of(layout), True)
+            if sketch is not None:
+                self._consider(attempt, sketch)
+            if not self._solved and self._has_gained_on(clear):
+                self._improve()
+            return
+        self.best = None
+        try:
+            self._with_any_gains(first, robust)
+        finally:
+            self.best = max(filter(None, (self.best, clear)), key=_merit, default=None)
+
+    def _has_gained_on(self, before: Result) -> bool:
+        return self.best is not None and self.best.merit > before.merit + self.best.worthwhile
 
     def _with_any_gains(self, first: Array, robust: RobustGains | None) -> None:
         """Gains with a fair disk margin come first if they look comfortable. If not, or if they
@@ -162,22 +180,26 @@ class RunSearch:
 
     def _optimise(self, weights: Array) -> None:
         """Stages 1 and 2."""
-        tunable = self.gains.own_K is None
-        self._lengthen(self._errors(weights), patient=not tunable)
-        for turn in range(_TURNS if tunable and self.limited_by_noise else 0):
+        self._lengthen(self._errors(weights), patient=self.gains.own_K is not None)
+        self._improve()
+
+    def _improve(self) -> None:
+        """Stage 2, for as long as a longer run gives the gains something new to work with."""
+        if self._solved or not self.limited_by_noise or self.gains.own_K is not None:
+            return
+        for turn in range(_TURNS):
             assert self.best is not None
             before = self.best
             self._tune(_FIRST_FACTOR if turn == 0 else np.sqrt(_FIRST_FACTOR))
-            cycling = before.attempt.layout.response.period > 1
-            if not self._solved and len(list(self._lengths(cycling))) > 1:
-                self._climb(self.best.attempt.errors, cycling, patient=True)
-            stuck = turn > 0 or self.best.attempt.layout.deadline == before.attempt.layout.deadline
-            if self._solved or (stuck and self.best.merit < before.merit + _QUICK_PROGRESS):
+            tuned, (length, cycling) = self.best, _length_of(self.best.attempt.layout)
+            if not self._solved:
+                self._climb(tuned.attempt.errors, cycling, patient=True, beyond=length)
+            freer = self.best is not tuned and _left_to_gain(self.best.attempt, self.best.sketch)
+            if self._solved or not self._has_gained_on(before if freer else tuned):
                 break
-        if not self._solved and self.limited_by_noise and tunable and self._may_cycle:
-            assert self.best is not None
-            if self.best.attempt.layout.response.period == 1:
-                self._climb(self.best.attempt.errors, True, patient=True)
+        assert self.best is not None
+        if not self._solved and self._may_cycle and not _length_of(self.best.attempt.layout)[1]:
+            self._climb(self.best.attempt.errors, True, patient=True)
 
     def _errors(self, weights: Array | None) -> Errors:
         """Under the regulator for these weights; with ``None``, under no feedback."""
@@ -236,17 +258,20 @@ class RunSearch:
         """The best sketch, and then one with its gains at each greater length."""
         assert self.best is not None
         yield (first := self.best.attempt), self.best.sketch
-        cycling = (period := first.layout.response.period) > 1
+        now, cycling = _length_of(first.layout)
         for length in self._lengths(cycling):
-            if length > (period if cycling else first.layout.settled):
+            if length > now:
                 layout = self._layout(length, cycling, None if self._brisk else first.errors.K)
                 attempt = Attempt(layout, first.errors)
                 if (sketch := attempt.sketch()) is not None:
                     yield attempt, sketch
 
-    def _climb(self, errors: ErrorModel, cycling: bool, *, patient: bool) -> None:
-        """Longer and longer runs, until one fits with comfort, or length no longer helps."""
-        level, gain, stalls, lengths = -np.inf, np.inf, 0, list(self._lengths(cycling))
+    def _climb(self, errors: ErrorModel, cycling: bool, *, patient: bool, beyond: int = 0) -> None:
+        """Longer and longer runs, until one fits with comfort, or length no longer helps. If they
+        go on ``beyond`` the best one's length, it is the first to beat."""
+        lengths = [length for length in self._lengths(cycling) if length > beyond or not beyond]
+        last = self.best if beyond else None
+        level, gain, stalls = -np.inf if last is None else level_of(last.sketch.progress), np.inf, 0
         for length in lengths:
             attempt, sketch = self._sketch(
                 errors, length, cycling, length == lengths[-1] or stalls > 0
@@ -257,11 +282,12 @@ class RunSearch:
             gain, previous = (found - level if found > level + 1e-6 else 0.0), gain
             if self._solved and gain < 10 * _PROGRESS:
                 return
+            before = last
             if sketch is not None and (gain > 0 or sketch.fits or self.best is None):
-                result = self._consider(attempt, sketch)
+                last = self._consider(attempt, sketch)
                 assert self.best is not None
-                if patient and not self._solved and result.merit > self.best.merit - _PROGRESS:
-                    self.best = result  # more time leaves the gains more choice
+                if patient and not self._solved and last.merit > self.best.merit - _PROGRESS:
+                    self.best = last  # more time leaves the gains more choice
             if not (cycling or (sketch and sketch.fits)) and (why := attempt.against_rest()):
                 self._restless = why
                 return
@@ -273,6 +299,11 @@ class RunSearch:
             if level > NO_FIT:  # only the error is in the way
                 patience = _PATIENCE if patient else 1
                 stalled |= gain < _QUICK_PROGRESS and (choices or not patient)
+                if before and last and last.plan and gain <= previous and not self._solved:
+                    stalled |= last.merit < before.merit + last.worthwhile
+                if stalled and sketch and sketch.fits and not (cycling or attempt.clearances.whole):
+                    # The error may only be slow to settle.
+                    patience = patience + 1 if _left_to_gain(attempt, sketch) else 1
             else:
                 patience = _TOUR_PATIENCE if choices else _PATIENCE
                 # A short run says little of whether a long one will get round the obstacles.
@@ -358,9 +389,9 @@ class RunSearch:
         if (weights := self._weights) is None:
             return
         steps, moves = np.full(weights.size, np.log(factor)), np.zeros(weights.size)
-        result, stalls, turned = self.best, 0, np.zeros(weights.size, bool)
+        result, stalls, gain, turned = self.best, 0.0, 0.0, np.zeros(weights.size, bool)
         for _ in range(_GAIN_ROUNDS * weights.size):
-            if self._solved or result is None or stalls > weights.size + _PATIENCE:
+            if self._solved or result is None or stalls >= _PATIENCE:
                 break
             assert self.best is not None
             before, clearances = self.best, result.attempt.clearances
@@ -375,7 +406,13 @@ class RunSearch:
                 break
             weights = weights * np.exp(moves)
             result = self._refit(weights := np.clip(weights / weights.max(), 1e-12, None))
-            stalls = 0 if self.best.merit > before.merit + 5 * _PROGRESS else stalls + 1
+            gain, previous = (result.merit if result else -np.inf) - before.merit, max(gain, 0)
+            if self._has_gained_on(before):
+                stalls = 0
+            elif gain < -self.best.worthwhile:  # it overshot, and the next step is shorter
+                stalls += 1 / _PATIENCE
+            elif gain <= max(previous, 1e-9):  # else the gains have only begun to tell
+                stalls += 1
 
     def _stay(self) -> None:
         """After a whole formula's deadline the run may leave where that last wanted it. Try
@@ -400,6 +437,20 @@ class RunSearch:
                 return
             if length > now or self.best.stray > 0.9 * kept.stray:
                 self.best = kept
+
+
+def _length_of(layout: Layout) -> tuple[int, bool]:
+    """The length that a layout was made for, and whether it cycles."""
+    period = layout.response.period
+    return (period, True) if period > 1 else (layout.settled, False)
+
+
+def _left_to_gain(attempt: Attempt, sketch: Sketch) -> bool:
+    """Whether more time may still help much. No length does better than the best rest point."""
+    if attempt.clearances.whole or attempt.layout.response.period > 1:
+        return True
+    rest = attempt.at_rest(sketch.witness)
+    return rest is None or level_of(rest.score) > level_of(sketch.fit.score) + _QUICK_PROGRESS
 
 
 def _merit(result: Result) -> float:

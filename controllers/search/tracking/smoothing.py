@@ -219,6 +219,7 @@ class RiskSharing:
     def _model(self, parameters: Array, price: float) -> Squares:
         """A convex quadratic with the objective's slope there, and most of its curvature."""
         from scipy.linalg import solve_triangular
+        from scipy.sparse import csr_array
 
         weight, fall, bend = self._derivatives(parameters)
         pull, curvature = weight * fall, weight * bend
@@ -226,8 +227,8 @@ class RiskSharing:
         slope, promise = self.slope[matters], self.promise[matters]
         # The slopes of the promises' shares, about their mean, give the curvature of the norm.
         shares = np.bincount(self.promise, weight * self.risks(parameters)[0], 1)
-        pulls = np.zeros((shares.size, parameters.size))
-        np.add.at(pulls, promise, pull[matters, None] * slope)
+        rows = np.arange(promise.size)
+        pulls = csr_array((pull[matters], (promise, rows)), (shares.size, rows.size)) @ slope
         live = shares > 1e-9
         centred = pulls[live] / shares[live, None] - pulls.sum(axis=0)
         factors = [

@@ -1,4 +1,5 @@
 import _thread
+import itertools
 import signal
 import subprocess
 import sys
@@ -223,3 +224,75 @@ def test_no_kernel_is_compiled():
         "print(design(plant, 'F a', {'a': Box(1, 2)}, inputs=Box(0, 2), initial=0))"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True).returncode == 0
+
+
+def solved(*arguments, **options):
+    return design(*arguments, **options).verify().proved
+
+
+def test_gentler_gains_are_tried_where_a_wide_start_saturates_the_first():
+    tank, level = LTISystem(1, 1, F=0.001, E=0.001), {"ok": Box(-0.05, 0.05)}
+    assert solved(tank, "F G ok", level, inputs=Box(-0.1, 0.1), initial=Box(-3, 3))
+
+
+def test_an_exact_sensor_of_a_conserved_sum_gets_a_moderate_filter():
+    plant = LTISystem(np.eye(2), [2, -1], C=[1, 2], H=[1, 0], F=[2e-4, -1e-4])
+    result = design(plant, "G[0:10] ok", {"ok": Box(1, 3)}, inputs=Box(-0.5, 0.5), initial=[2, 3])
+    assert result.guarantee.probability > 0.999 and abs(result.relation.M).max() < 10
+
+
+def test_a_constant_load_is_estimated_and_cancelled_for_ever():
+    plant = LTISystem([[0.9, 0.1], [0, 1]], [0.1, 0], C=[1, 0], H=[1, 0], F=[0.02, 0], E=0.05)
+    start, warm = Box([20, -3], [20, 3]), Box(20, 22)
+    result = design(plant, "F G warm", {"warm": warm}, inputs=Box(0, 40), initial=start)
+    assert result.verify().proved
+    for load in -3, 3:
+        x = np.array([20.0, load])
+        result.controller.reset()
+        for _ in range(300):
+            x = plant.next_state(x, result.controller.step(x[:1]))
+        assert warm.contains(x[:1])
+
+
+def test_a_shaft_whose_measured_angle_cannot_rest_is_named_as_the_cause():
+    A, sensors = [[1, 0.1], [0, 0.9]], {"C": [1, 0], "H": [0, 1], "F": [0, 0.005], "E": 5e-4}
+    problem = {"regions": {"cruise": Box(0.9, 1.1)}, "inputs": Box(-3, 3), "initial": [0, 0]}
+    motor = LTISystem(A, [0, 0.1], **sensors)
+    assert solved(motor, "G[30:100] cruise", **problem)
+    with pytest.raises(Unrealizable, match="must come to rest.*turning shaft"):
+        design(motor, "F G cruise", **problem)
+
+
+def test_an_input_may_rest_on_its_limit():
+    quiet_room = LTISystem(0.5, 0.5, F=0.01, E=0.01)
+    assert solved(quiet_room, "F G off", {"off": Box(-0.1, 0.1)}, inputs=Box(0, 1), initial=1)
+
+
+def test_a_noiseless_refusal_blames_no_error_and_no_sensor():
+    regions = {"near": Box(-0.1, 0.1), "far": Box(4.5, 9)}
+    with pytest.raises(Unrealizable) as refusal:
+        design(LTISystem(1, 1), "G[0:4] near & F[0:8] far", regions, inputs=Box(-1, 1), initial=0)
+    assert "error up to" not in str(refusal.value) and "sensors" not in str(refusal.value)
+
+
+def test_a_refusal_tries_few_more_runs_than_the_success_beside_it(monkeypatch):
+    tried, consider = [], RunSearch._consider
+    monkeypatch.setattr(RunSearch, "_consider", lambda *of: tried.append(1) or consider(*of))
+    problem = published.building()
+    design(**problem)
+    for_success = len(tried)
+    with pytest.raises(Unrealizable):
+        design(**problem | {"confidence": 0.99})
+    assert len(tried) - for_success <= 3 * for_success
+
+
+@pytest.mark.parametrize("ticks", [1, 30, 300])
+def test_time_is_looked_at_within_each_stage(ticks, monkeypatch):
+    """A made-up clock runs out after so many looks, and the search must end at the next."""
+    from controllers.search.clock import Clock
+
+    looks = itertools.count()
+    monkeypatch.setattr(Clock, "left", property(lambda _: ticks - next(looks)))
+    with pytest.raises(Unrealizable, match="within time_limit"):
+        design(**published.rod(30))
+    assert next(looks) < ticks + 10
