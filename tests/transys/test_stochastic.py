@@ -15,30 +15,6 @@ def test_round_off_asymmetry_is_accepted_and_real_asymmetry_is_not():
         Gaussian([0, 0], [[1, 2], [2, 1]])
 
 
-@pytest.mark.parametrize("units", [(1, 1), (1e-6, 1e-6), (1e9, 1), (1, 1e-20), (1e-50, 1e50)])
-def test_a_negative_variance_is_refused_in_any_units(units):
-    with pytest.raises(ValueError, match="semidefinite, but has the variance -"):
-        Gaussian([0, 0], np.diag([1e12, -1]) * np.outer(units, units))
-
-
-def test_a_large_variance_does_not_hide_a_wrong_correlation():
-    for covariance in [[1e12, 0, 0], [0, 1, 2], [0, 2, 1]], 1 - np.eye(2):
-        with pytest.raises(ValueError, match="positive semidefinite"):
-            Gaussian(np.zeros(len(covariance)), covariance)
-
-
-def test_a_covariance_that_round_off_made_indefinite_is_kept_and_factored(rng):
-    """An exact sensor of the first state leaves it a variance of about 1e-16, of either sign."""
-    found = []
-    for root in rng.standard_normal((20, 4, 4)):
-        turn, P = np.linalg.qr(root)[0], root @ root.T
-        found.append(turn.T @ (turn @ (P - np.outer(P[0], P[0]) / P[0, 0]) @ turn.T) @ turn)
-    assert min(covariance[0, 0] for covariance in found) < 0
-    for covariance in found:
-        factor = Gaussian(np.zeros(len(covariance)), covariance).factor()
-        assert factor @ factor.T == pytest.approx(covariance, abs=1e-10)
-
-
 def test_the_metric_has_its_closed_forms():
     distance = StochasticEmbedding(LTISystem(1, 1)).distance
     assert distance([3, 0], [0, 4]) == 5

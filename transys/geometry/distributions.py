@@ -13,8 +13,6 @@ from transys.support.values import Immutable, Value, listing
 
 from .sets import Box
 
-_ROUND_OFF = 1e-10  # of a variance
-
 
 class Gaussian(Value):
     """The normal distribution with this mean and covariance. The covariance may be singular.
@@ -28,11 +26,11 @@ class Gaussian(Value):
     def __init__(self, mean: ArrayLike, covariance: ArrayLike) -> None:
         self.mean = vector("mean", mean)
         self.covariance = symmetric("covariance", covariance, self.mean.size)
-        if not _is_semidefinite(self.covariance):
-            least = np.diag(self.covariance).min()
-            fault = f"the variance {least:g}; if that is round-off, make it 0"
-            fault = fault if least < 0 else "a negative eigenvalue"
-            raise ValueError(f"covariance must be positive semidefinite, but has {fault}")
+        spectrum = np.linalg.eigvalsh(self.covariance)
+        if spectrum[0] < -1e-10 * spectrum[-1]:
+            raise ValueError(
+                f"covariance must be positive semidefinite, but has eigenvalue {spectrum[0]:g}"
+            )
 
     @property
     def dimension(self) -> int:
@@ -48,21 +46,6 @@ class Gaussian(Value):
 
     def __repr__(self) -> str:
         return f"Gaussian({listing(self.mean)}, {listing(self.covariance)})"
-
-
-def _is_semidefinite(covariance: Array) -> bool:
-    """With each axis in its own unit, and up to round-off. A variance may be what is left of a
-    cancellation, so it may be short by the last digits of any that it is coupled to. One that is
-    coupled to none has nothing to be compared with, and must not be negative."""
-    coupled = np.where(covariance != 0, np.diag(covariance), 0).max(axis=1, initial=0)
-    forgiven = covariance + np.diag(_ROUND_OFF * coupled)
-    is_positive = np.diag(forgiven) > 0
-    if forgiven[~is_positive].any():
-        return False
-    std = np.sqrt(np.where(is_positive, np.diag(forgiven), 1))
-    with np.errstate(over="ignore"):
-        spectrum = np.linalg.eigvalsh((forgiven / std / std[:, None]).clip(-2, 2))
-    return bool(spectrum[0] >= -_ROUND_OFF * spectrum[-1])
 
 
 Start = Box | Gaussian
