@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from relations import NonlinearRelation
-from transys import Box, Gaussian, Grid, LTISystem, Uncertain
+from transys import Box, CertificationError, Gaussian, Grid, LTISystem, Uncertain
 from transys.geometry.distributions import Start
 from transys.interop.models import refuse_a_model
 from transys.nonlinear import NonlinearSystem
@@ -177,7 +177,7 @@ def _for_a_linear_plant(plant: Any, given: _Arguments) -> Design:
     if states is not None and isinstance(given.inputs, Grid):
         return design_on_a_grid(GridProblem(request, states), K, L, given.progress)
 
-    def search(clock: Clock) -> Outcome:
+    def search(request: Request, clock: Clock) -> Outcome:
         if family is not None:
             return UncertainSearch(request, RunSearch(request.over(None), K, L, clock)).outcome()
         if states is None:
@@ -210,7 +210,7 @@ def _along_a_nonlinear_run(plant: Any, given: _Arguments) -> Design:
             "a nonlinear plant's gains vary along its run, so K and L cannot be given; with "
             "states, a Grid, they can"
         )
-    found = _found(request, lambda clock: NonlinearSearch(request, clock).outcome(), given)
+    found = _found(request, lambda asked, clock: NonlinearSearch(asked, clock).outcome(), given)
     assert isinstance(found.relation, NonlinearRelation)
     code.require_same(request.plant, found.relation._visited(), request.limits)
     return found
@@ -243,11 +243,15 @@ def _in_a_tube(plant: NonlinearSystem, states: Grid, given: _Arguments) -> Desig
         return TubeDesign(request, given.K, given.L, clock).design()
 
 
-def _found(request: Request, search: Callable[[Clock], Outcome], given: _Arguments) -> Design:
-    """What a search comes to in time, if that meets the request."""
+def _found(request: Request, search: Callable[[Any, Clock], Outcome], given: _Arguments) -> Design:
+    """What a search comes to in time, if that meets the request. Where the formula may be met in
+    finite time or else for ever, the first is tried first."""
     outcome = Outcome(None, None, "time", True)
     with contextlib.suppress(OutOfTime), running_clock(given.seconds, given.progress) as clock:
-        outcome = search(clock)
+        outcome = search(request, clock)
+        if outcome.risk > request.allowed_risk() and (lasting := request.for_ever()):
+            with contextlib.suppress(ValueError, CertificationError):  # no loop of it is stable
+                outcome = min(outcome, search(lasting, clock), key=lambda found: found.risk)
     if outcome.plan is None or outcome.risk > request.allowed_risk():
         raise refusal(request, outcome, given.seconds)
     return Design(outcome.plan, outcome.relation)
@@ -315,8 +319,7 @@ def _without_a_grid(
     if first.risk <= request.allowed_risk() or first.timed_out:
         return first
     if game_first:
-        second = tracking.outcome()
+        played, tracked = first, tracking.outcome()
     else:
-        second = game() if tracking.limited_by_noise else first
-    tracked, played = (second, first) if game_first else (first, second)
+        tracked, played = first, game() if tracking.limited_by_noise else first
     return played if played.risk < min(tracked.risk, 0.99) else tracked

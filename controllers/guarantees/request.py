@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.files.records import record, restore
-from controllers.logic.formula import Formula
+from controllers.logic.formula import Formula, joined
 from controllers.logic.labelling import check_dimensions, checked_names, evaluate, is_polyhedral
 from controllers.logic.reading import read
 from controllers.logic.signals import Signals
+from controllers.logic.tasks import lasting_way, split
 from relations.linear.deviation import noise_box, sampled_bound
 from relations.linear.error_system import ErrorSystem, start_parts
 from relations.uncertain.uncertain_relation import noise_bounds
@@ -61,6 +62,15 @@ class Requirement(Immutable):
         """The same with the weak reading of its formula, for a proof that it is impossible."""
         other, weak = copy.copy(self), self.reading.weak
         vars(other).update(parsed=weak.formula, regions=checked_names(self.regions) | weak.regions)
+        return other
+
+    def for_ever(self) -> Self | None:
+        """The same, but what a finite run could meet is to be met by its ``lasting_way``."""
+        task, lasting = split(self.parsed)
+        if (way := lasting_way(task)) is None:
+            return None
+        other = copy.copy(self)
+        vars(other)["parsed"] = joined("&", [way, *lasting])
         return other
 
     def meets(self, atom: Formula, z: Array) -> Mask:
@@ -207,7 +217,7 @@ class Request(Requirement):
         plant, noise, source = self.plant, self.noise, self.plant.sampled_from
         if noise is None or source is None:
             return self
-        held, split = source.held, plant.F.shape[1]
+        held, first = source.held, plant.F.shape[1]
         return Request(
             plant.replace(F=plant.F[:, :held], sampled_from=None),
             self.formula,
@@ -216,7 +226,7 @@ class Request(Requirement):
             estimate=self.estimate,
             confidence=self.confidence,
             process_noise=Box(noise.lower[:held], noise.upper[:held]),
-            sensor_noise=Box(noise.lower[split:], noise.upper[split:]),
+            sensor_noise=Box(noise.lower[first:], noise.upper[first:]),
         )
 
     def record(self) -> dict[str, Any]:
@@ -233,9 +243,9 @@ class Request(Requirement):
         """The inverse of ``record``."""
         process_noise = sensor_noise = None
         if (noise := restore(saved["noise"])) is not None:
-            split = plant.F.shape[1]
-            process_noise = Box(noise.lower[:split], noise.upper[:split])
-            sensor_noise = Box(noise.lower[split:], noise.upper[split:])
+            first = plant.F.shape[1]
+            process_noise = Box(noise.lower[:first], noise.upper[:first])
+            sensor_noise = Box(noise.lower[first:], noise.upper[first:])
         return cls(
             plant,
             saved["formula"],

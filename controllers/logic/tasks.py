@@ -60,6 +60,33 @@ def is_finite(formula: Formula) -> bool:
     return all(is_finite(part) for part in formula.operands)
 
 
+def lasting_way(formula: Formula) -> Formula | None:
+    """A stronger formula, which keeps only the alternatives that go on for ever; if there are any.
+
+    It drops parts of a disjunction, and p W q or q R p becomes G p. In negation normal form a
+    stronger part makes a stronger whole, so whatever meets the result meets the formula.
+
+    >>> from .parser import parse
+    >>> str(lasting_way(parse("F c & (F G a | F b) & (a W b)", "abc")))
+    'F c & F G a & G a'
+    """
+    operator, operands = formula.operator, formula.operands
+    if not is_finite(formula):
+        return formula
+    if operator in ("W", "R"):
+        held = operands[operator == "R"]
+        return None if held == TRUE else always(held)
+    ways = [lasting_way(part) for part in operands]
+    if operator == "U":
+        ways[0] = None
+    if not any(ways):
+        return None
+    if operator == "|":
+        return joined("|", [way for way in ways if way])
+    parts = [way or part for way, part in zip(ways, operands, strict=True)]
+    return joined("&", parts) if operator == "&" else formula._replace(operands=tuple(parts))
+
+
 def settles_in(term: Formula) -> Formula | None:
     """The Boolean p, if the term says only that p holds from some step on: G p, F G p,
     F[i:j] G p or X[k] G p."""

@@ -359,10 +359,13 @@ def _read_design(sections: Sections) -> Design:
     own = tracker._rate or relation
     request = kind.restored(saved, own.plant, tracker._own(relation.estimate), own.family)
     request = rated(request, tracker._rate.most if tracker._rate else None)
-    rows = len(Faces(request.regions, len(request.plant.H)).directions)
+    faces = Faces(request.regions, len(request.plant.H))
     task, lasting = (
-        Corridor(*_looped(saved[name], ["lower", "upper"], (rows,))) for name in Witness._fields
+        Corridor(*_looped(saved[name], ["lower", "upper"], (len(faces.directions),)))
+        for name in Witness._fields
     )
+    if not task.implies(split(request.parsed).task, faces)[0]:
+        request = request.for_ever() or request
     stated = saved["risks"]
     risks = Risks(number("task", stated["task"]), *_looped(stated, ["step", "fresh", "inputs"], ()))
     clips = tracker.limits is not None

@@ -3,7 +3,7 @@ import pytest
 
 from controllers.logic.parser import parse
 from controllers.logic.semantics import met_by, truth
-from controllers.logic.tasks import is_finite
+from controllers.logic.tasks import is_finite, lasting_way
 from oracles import finite_truth, lasso_truth, random_formula
 
 
@@ -38,3 +38,18 @@ def test_a_finite_word_meets_only_what_every_continuation_meets(rng):
 )
 def test_which_formulas_a_finite_run_can_meet(text, finite):
     assert is_finite(parse(text, "ab")) == finite
+
+
+def test_the_lasting_way_to_meet_a_formula_meets_it(rng):
+    met = 0
+    for _ in range(150):
+        formula = parse(random_formula(rng, 3), "ab")
+        if (way := lasting_way(formula)) in (None, formula):
+            continue
+        assert not is_finite(way)
+        for _ in range(6):
+            words, loop = {name: rng.random(3) < rng.random() for name in "ab"}, rng.integers(3)
+            if lasso_truth(way, words, loop, 0):
+                assert lasso_truth(formula, words, loop, 0)
+                met += 1
+    assert met

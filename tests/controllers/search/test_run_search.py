@@ -259,7 +259,7 @@ def test_a_shaft_whose_measured_angle_cannot_rest_is_named_as_the_cause():
     problem = {"regions": {"cruise": Box(0.9, 1.1)}, "inputs": Box(-3, 3), "initial": [0, 0]}
     motor = LTISystem(A, [0, 0.1], **sensors)
     assert solved(motor, "G[30:100] cruise", **problem)
-    with pytest.raises(Unrealizable, match="must come to rest.*turning shaft"):
+    with pytest.raises(Unrealizable, match=r"must come to rest.*turning shaft"):
         design(motor, "F G cruise", **problem)
 
 
