@@ -182,6 +182,14 @@ class Request(Requirement):
         vars(other)["family"] = family
         return other
 
+    def on_average(self) -> Request:
+        """The same with no random noise, from the mean of the start."""
+        if self.certain:
+            return self
+        other, start = copy.copy(self), start_parts(self.plant.initial)[0]
+        vars(other).update(plant=self.plant.replace(F=None, E=None, initial=start), certain=True)
+        return other
+
     def at(self, parameters: Array) -> Request:
         """The same for one plant of the family."""
         assert self.family is not None

@@ -7,8 +7,8 @@ costs nothing, and each goal is put where it adds least to the tour. Each pass g
 down, and takes the cheapest branch that is left at each depth. A branch's cost only grows as its
 rows are taken in, round by round, so most are never worked out in full.
 
-It looks only at the steps where choices are made, and halfway between them. So a finer sampling
-adds no rows.
+It looks only at the steps where choices are made, and halfway between them; and at the inputs where
+their splines have knots. So a finer sampling adds no rows.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import heapq
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -35,6 +36,7 @@ _SLIGHT = 0.05  # a row is taken in once the run cuts so far into its margin
 _BETTER = 0.9  # a later run must cost less than this share of the last
 _ROWS_IN_A_ROUND, _ROUNDS = 30, 30
 _OVERHEAD = 50  # a round with so many rows takes twice the time of one with none
+_MISS_WORK, _FEW_OPTIONS = 1000, 4  # for a nearest miss; and the least tried of any choice
 _WIDEST = 100.0  # scales, for an input with no limit
 
 
@@ -102,10 +104,19 @@ class FaceChoice:
         while branch := self._cheapest(pool, None):
             if (choice := self._worst_choice(branch)) is None or self._is_side[choice]:
                 break
-            pool = list(self._children(branch, choice))
+            pool = self._affordable(self._children(branch, choice), branch.choices.size)
         assert branch is not None
-        beyond = (branch.cuts - 1) * self._unit[branch.binding]
+        beyond = (self._cuts(branch.x, branch.rows) - 1) * self._unit[branch.rows]
         return self._effort.parameters(branch.x), float(np.linalg.norm(np.maximum(beyond, 0)))
+
+    def _affordable(self, options: list[_Branch], choices: int) -> list[_Branch]:
+        """Evenly spaced options. Where time is short the inputs saturate, and each takes much work,
+        which the first one shows."""
+        before = self.spent
+        while options[0].rounds_left:
+            self._take_in_rows(options[0])
+        count = max(_MISS_WORK / choices / max(self.spent - before, 1), _FEW_OPTIONS)
+        return options[:: math.ceil(len(options) / count)]
 
     def _cheapest(self, pool: list[_Branch], bound: float | None) -> _Branch | None:
         """Take it from the pool. With a ``bound``, drop those that cost more, or are lost."""
@@ -146,11 +157,12 @@ class FaceChoice:
         looked_at = np.isin(response.slots, np.r_[marks, (marks[1:] + marks[:-1]) // 2])
         looked_at &= response.coarse | (response.steps < response.prefix)
         inputs = clearances.of_inputs(self._deadline)
-        inputs = inputs.where(inputs.promise != WISH)
-        rows = Rows.joined(
-            [self._rows, inputs._replace(promise=np.full(inputs.sample.size, count))]
+        inputs = inputs.where(
+            (inputs.promise != WISH) & (looked_at | response.at_knot)[inputs.sample]
         )
-        rows = clearances.steerable(rows.where(looked_at[rows.sample]))
+        inputs = inputs._replace(promise=np.full(inputs.sample.size, count))
+        demands = self._rows.where(looked_at[self._rows.sample])
+        rows = clearances.steerable(Rows.joined([demands, inputs]))
         rows = rows.where(np.argsort(rows.promise, kind="stable"))
         self._owner, self._first = rows.promise, np.searchsorted(rows.promise, range(count + 2))
 

@@ -16,7 +16,7 @@ from controllers.guarantees.request import Request
 from relations.tracking.nominal_run import NominalRun
 from relations.tracking.still_states import still_states
 from transys.support.deadline import checkpoint
-from transys.support.validation import Array, Indices
+from transys.support.validation import Array, Indices, Mask
 
 from .scales import Scales
 
@@ -138,6 +138,13 @@ class Response:
                 stride, leap = 2 * stride, leap @ leap
             turn, gap = turn + stride, leap @ gap if left > 1e-12 * size else 0 * gap
         return [*turns, turn], values + orbit
+
+    @property
+    def at_knot(self) -> Mask:
+        """The samples at which the inputs can turn, in the prefix and the ``coarse`` turns."""
+        early, late = self._knots
+        at_one = np.isin(self.slots, np.r_[early, self.prefix + late.round()])
+        return at_one & (self.coarse | (self.steps < self.prefix))
 
     def values(self, parameters: Array) -> Array:
         """The columns of one run, by sample."""

@@ -25,6 +25,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.guarantees.faces import Faces
+from controllers.guarantees.impossible.ceilings import impossibility
 from controllers.guarantees.request import Request
 from controllers.guarantees.tracking.tracking_plan import TrackingPlan, assess
 from controllers.logic.tasks import look_ahead, settles_in, split, waits
@@ -121,7 +122,7 @@ class RunSearch:
         first = self.gains.first_weights(generous_sigmas(self.request))
         robust = self._robust_gains(first)
         self._with_any_gains(first, robust)
-        if not self._solved and self._may_jump:
+        if not self._solved and self._may_jump and not self._out_of_reach:
             self._jump(first, robust)
         if self._solved:
             self._stay()
@@ -291,6 +292,8 @@ class RunSearch:
             if not (cycling or (sketch and sketch.fits)) and (why := attempt.against_rest()):
                 self._restless = why
                 return
+            if not self.limited_by_noise and length >= self._crossing_time and self._out_of_reach:
+                return
             comfortable = found >= (FAIR_SCORE if choices else GOOD_SCORE)
             if self._solved and (comfortable or length == self.needed):
                 return
@@ -306,8 +309,10 @@ class RunSearch:
                     patience = patience + 1 if _left_to_gain(attempt, sketch) else 1
             else:
                 patience = _TOUR_PATIENCE if choices else _PATIENCE
-                # A short run says little of whether a long one will get round the obstacles.
+                stalled |= gain <= min(previous, _PROGRESS * (NO_FIT - level))
+                # A short run says little of whether a long one will arrive, or get round obstacles.
                 stalled &= not (sketch and sketch.blocked and length < _SHORTEST_TOUR)
+                stalled = stalled and length >= self._crossing_time
             stalls, level = stalls + 1 if stalled else 0, max(level, found)
             if stalls >= patience:
                 return
@@ -335,6 +340,15 @@ class RunSearch:
         if sketch is None or not sketch.fits:
             self._misses[length, cycling] = attempt, sketch
         return attempt, sketch
+
+    @functools.cached_property
+    def _crossing_time(self) -> int:
+        return self.scales.crossing_time(self.request.plant, MAX_STEPS)
+
+    @functools.cached_property
+    def _out_of_reach(self) -> bool:
+        """Whether no inputs in range would meet the formula, even if nothing were random."""
+        return impossibility(self.request.asked.attainable().on_average()) is not None
 
     @functools.cached_property
     def _has_slow_mode(self) -> bool:

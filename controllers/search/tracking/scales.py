@@ -10,6 +10,7 @@ from controllers.guarantees.unions import bounds_of
 from controllers.logic.formula import Formula
 from controllers.logic.tasks import united
 from relations.linear.error_system import start_parts
+from transys import LTISystem
 from transys.support.validation import Array
 
 # A face counts as no further off than this many times the way to go; and an input's range as no
@@ -30,7 +31,7 @@ class Scales:
         self.rows = faces.directions @ plant.H
         self._growth = max(abs(np.linalg.eigvals(plant.A)).max(), 1)
         self.movable = limits.lower < limits.upper
-        self.lowest, self.highest, outputs = self._spans(request, faces)
+        self.lowest, self.highest, outputs, self._way = self._spans(request, faces)
         matters, half = self._inputs_that_matter(request, outputs), limits.radius
         unlimited = np.where(np.isfinite(matters), matters, 1)
         half = np.where(np.isfinite(half), np.minimum(half, _WIDE_RANGE * matters), unlimited)
@@ -43,7 +44,7 @@ class Scales:
         self.states = np.exp2(np.round(np.log2(np.where(reach > 0, reach, 1))))
 
     def _spans(self, request: Request, faces: Faces) -> Array:
-        """``lowest``, ``highest`` and the outputs' scales."""
+        """``lowest``, ``highest``, the outputs' scales, and the way to the furthest goal."""
         start, count = self.rows @ request.estimate, len(self.rows)
         wanted = {part.name for part in request.parsed.literals() if part.operator == "in"}
 
@@ -79,7 +80,19 @@ class Scales:
         scale = narrowest(united(request.parsed)) if count else lone
         for face in faces.rates.values():
             scale[face.row] = np.fmin(scale[face.row], face.bound)
-        return np.array([start + lowest, start + highest, np.where(scale > 0, scale, lone)])
+        way = np.max([np.zeros(count), *to_cross], axis=0)
+        return np.array([start + lowest, start + highest, np.where(scale > 0, scale, lone), way])
+
+    def crossing_time(self, plant: LTISystem, most: int) -> int:
+        """The steps, up to ``most``, in which the inputs can move each direction as far as its
+        furthest goal, or nearly as far as they ever can."""
+        rows, moved, B = self.rows[self._way > 0], [], plant.B * self.inputs
+        for _ in range(most if len(rows) else 1):
+            moved.append(abs(rows @ B).sum(axis=1))
+            rows = rows @ plant.A / self._growth
+        reach = np.cumsum(moved, axis=0)
+        far_enough = np.minimum(self._way[self._way > 0], 0.9 * reach[-1])
+        return int((reach >= far_enough).all(axis=1).argmax()) + 1
 
     def _blur(self, request: Request) -> Array:
         """About how far the start's doubt and one step's noise move each direction."""

@@ -296,3 +296,20 @@ def test_time_is_looked_at_within_each_stage(ticks, monkeypatch):
     with pytest.raises(Unrealizable, match="within time_limit"):
         design(**published.rod(30))
     assert next(looks) < ticks + 10
+
+
+@pytest.mark.parametrize("formula", ["F far", "G F far & G F cool"])
+def test_a_goal_out_of_reach_is_not_sought_at_every_length(formula, monkeypatch):
+    lengths, layout = [], RunSearch._layout
+    monkeypatch.setattr(
+        RunSearch, "_layout", lambda self, n, *more: lengths.append(n) or layout(self, n, *more)
+    )
+    with pytest.raises(Unrealizable, match=r"The limit: the face .* of 'far'"):
+        room(formula)
+    assert max(lengths) < 100
+
+
+def test_a_tour_is_found_although_the_first_lengths_show_no_progress():
+    cart = LTISystem([[1, 0.1], [0, 1]], [0.005, 0.1], H=[1, 0], F=[0, 1e-4])
+    ends = {"left": Box(-2.2, -1.8), "right": Box(1.8, 2.2)}
+    assert solved(cart, "G F left & G F right", ends, inputs=Box(-0.5, 0.5), initial=[0, 0])
