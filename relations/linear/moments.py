@@ -8,6 +8,9 @@ Up to the horizon T this is the moment recursion, run on the rows. The terms tha
 tiny, and are bounded by a crude bound on e that holds at all steps, which the same identity gives
 for v = I once A^T contracts. Only matrix products are needed. For a large error that decays slowly,
 ``_leaping_ceiling`` gets there in far fewer.
+
+Each step may also add S e(0), for a matrix S. That adds (sum over k < s of R_k) S e(0) to the view,
+which is counted with the start's term, since the two may cancel.
 """
 
 from __future__ import annotations
@@ -26,6 +29,7 @@ MAX_SIZE = 1000
 MAX_STEPS = 2**18
 SAFE = 1 + 1e-9  # covers the round-off in sums of positive terms
 UNDERFLOW = 1e-150  # covers what is lost when a square rounds to 0
+_SUMMING = 1e-10  # the share of its terms' sizes that a sum over MAX_STEPS steps can lose
 _MAX_WORK = 4e11  # multiplications
 _LARGE, _LEAP, _LEAPS = 120, 8, 7  # past so many states, leap: by that factor, so many times
 _MAX_NUMBERS = 20_000_000
@@ -49,7 +53,7 @@ class ErrorStep(NamedTuple):
     ``size_A`` and ``size_G`` hold, for each entry, the sum of the sizes of the terms that made it.
     Forming the matrices and multiplying by them loses at most the share ``unit`` of those sizes.
     A running controller's round-off adds at most ``slip @ |e|`` to r; see ``round_off``.
-    And r may have a random part of mean zero, whose RMS is at most ``sway``.
+    With a matrix ``held``, each step adds ``held @ e(0)`` too.
     """
 
     A: Array
@@ -59,7 +63,7 @@ class ErrorStep(NamedTuple):
     unit: float
     defect: Array
     slip: Array | float = 0.0
-    sway: Array | float = 0.0
+    held: Array | None = None
 
     @property
     def loss(self) -> Array:
@@ -82,6 +86,12 @@ class ErrorStart(NamedTuple):
     generators: Array
     covariance: Array
     doubt: Array
+
+    @property
+    def size(self) -> Array:
+        """For each coordinate, a bound on its RMS."""
+        extent = abs(self.centre) + self.radius + abs(self.generators).sum(axis=1)
+        return extent + np.sqrt(abs(np.diag(self.covariance))) + 2 * self.doubt
 
 
 class Profile(NamedTuple):
@@ -144,6 +154,9 @@ class Moments:
         self.faded, self.quick = faded, quick
         self.step, self.start, self.noise = step, start, noise
         self.certain = noise is not None or not (step.size_G.any() or start.covariance.any())
+        self._held_size = (
+            np.zeros(len(step.A)) if step.held is None else abs(step.held) @ start.size
+        )
 
     def _powers(self, rows: Array) -> Iterator[Array]:
         """Batches of ``rows @ A^k`` for k = 0, 1, ..., while the limits on the work allow."""
@@ -177,8 +190,7 @@ class Moments:
             return _Share(zero, radius, (most**2).sum(axis=2), (least**2).sum(axis=2))
         centre, half_width = self.noise.centre, self.noise.radius
         extent = abs(centre) + half_width
-        # The share 1e-10 covers the round-off of adding up the means of up to MAX_STEPS steps.
-        radius = radius + abs(gains) @ (half_width + 1e-10 * extent) + 2 * slack @ extent
+        radius = radius + abs(gains) @ (half_width + _SUMMING * extent) + 2 * slack @ extent
         return _Share(gains @ centre, radius, zero, zero)
 
     @cached_property
@@ -187,7 +199,6 @@ class Moments:
         size = len(self.step.A)
         if self.quick and size > _LARGE and (bound := self._leaping_ceiling()) is not None:
             return bound
-        sway = np.full(size, self.step.sway)
         from_start, from_pushes, variance = np.zeros((3, size))
         total, checked, steps = np.zeros((size, size)), 0, 0
         for powers in self._powers(np.eye(size)):
@@ -195,7 +206,7 @@ class Moments:
             reach = abs(start.mean) + start.radius + np.sqrt(start.variance)
             reach += 2 * abs(powers) @ self.start.doubt
             from_start = np.maximum(from_start, reach.max(axis=0))
-            pushes = abs(added.mean) + added.radius + abs(powers) @ sway
+            pushes = abs(added.mean) + added.radius + abs(powers) @ self._held_size
             from_pushes = from_pushes + pushes.sum(axis=0)
             variance = variance + added.variance.sum(axis=0)
             total, steps = total + abs(powers).sum(axis=0), steps + len(powers)
@@ -227,11 +238,9 @@ class Moments:
         After some such leaps P is nearly 0. Then e at the multiples of N is at most the sum of its
         first value, |P| c and r, which closes the chain of bounds.
         """
-        step, start, size = self.step, self.start, len(self.step.A)
+        step, first, size = self.step, self.start.size, len(self.step.A)
         noise = np.ones(step.G.shape[1]) if self.noise is None else self.noise.magnitude
-        P, loss, push = step.A, step.loss, 2 * step.size_G @ noise + step.defect + step.sway
-        first = abs(start.centre) + start.radius + abs(start.generators).sum(axis=1)
-        first = first + np.sqrt(abs(np.diag(start.covariance))) + 2 * start.doubt
+        P, loss, push = step.A, step.loss, 2 * step.size_G @ noise + step.defect + self._held_size
         # So far: c <= chain @ (the bound at the multiples of N) + fresh + carried @ c.
         chain, fresh, carried = np.eye(size), np.zeros(size), np.zeros((size, size))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -260,41 +269,45 @@ class Moments:
     ) -> tuple[Profile, Array]:
         """The profile, and a bound on the length of the mean over the given values of e(0)."""
         unit = self.step.unit
-        loss_in_a_step = self.step.loss @ self.ceiling
+        loss_in_a_step = self.step.loss @ self.ceiling + _SUMMING * self._held_size
         noise_sum = _RunningSum(np.zeros((len(_Share._fields), len(rows))))
         loss_sum = _RunningSum(unit * size @ self.ceiling)
-        sway_sum = _RunningSum(np.zeros(len(rows)))
-        sway = np.full(len(self.step.A), self.step.sway)
+        power_sum = _RunningSum(np.zeros(rows.shape))
         peak = np.zeros(len(rows))
         batches: list[Array] = []  # each holds the mean, radius, std and least_std
         lengths = []
         for powers in self._powers(rows):
-            start = self._from_start(powers)
+            on_start, held = powers, np.zeros((1, *rows.shape))
+            if self.step.held is not None:
+                held = power_sum.before_each(powers) @ self.step.held
+                on_start = powers + held
+            start = self._from_start(on_start)
             added = np.stack(self._from_one_step(powers), axis=1)
             noise = _Share(*noise_sum.before_each(added).swapaxes(0, 1))
             lost = loss_sum.before_each(abs(powers) @ loss_in_a_step)
-            lost = lost + abs(powers) @ self.start.doubt
+            lost = lost + (abs(powers) + abs(held)) @ self.start.doubt
             mean, radius = start.mean + noise.mean, start.radius + noise.radius + lost
-            lost_std = lost + sway_sum.before_each(abs(powers) @ sway)
-            std = np.sqrt(start.variance + noise.variance) + lost_std
-            least = np.sqrt(np.maximum(start.least_variance + noise.least_variance, 0)) - lost_std
+            std = np.sqrt(start.variance + noise.variance) + lost
+            least = np.sqrt(np.maximum(start.least_variance + noise.least_variance, 0)) - lost
             batches.append(np.array([mean, radius, std, least]))
             if len(starts):
-                slack = lost + noise.radius + unit * abs(powers) @ abs(starts).max(axis=0)
-                longest = np.linalg.norm(powers @ starts.T, axis=1).max(axis=1)
+                slack = lost + noise.radius + unit * abs(on_start) @ abs(starts).max(axis=0)
+                longest = np.linalg.norm(on_start @ starts.T, axis=1).max(axis=1)
                 lengths.append(longest + np.linalg.norm(slack, axis=1))
             peak = np.maximum(peak, (abs(mean) + radius + std).max(axis=0))
             rest = abs(powers[-1]) @ self.ceiling
             enough = len(batches) * len(mean) > min(steps, _MAX_NUMBERS / len(rows))
             if enough or (rest <= self.faded * peak).all():
                 break
-        # From the horizon on, the start's term is R_T e(t - T), which the ceiling bounds.
-        rest, rest_std = rest + lost[-1], rest + lost_std[-1]
+        # From the horizon on, the start's term is what is held, and R_T e(t - T), which the ceiling
+        # bounds.
+        last = _Share(*np.array(noise)[:, -1] + np.array(self._from_start(held[-1:]))[:, 0])
+        rest = rest + lost[-1]
         batches[-1][:, -1] = (
-            noise.mean[-1],
-            noise.radius[-1] + rest,
-            np.sqrt(noise.variance[-1]) + rest_std,
-            np.sqrt(noise.least_variance[-1]) - rest_std,
+            last.mean,
+            last.radius + rest,
+            np.sqrt(last.variance) + rest,
+            np.sqrt(np.maximum(last.least_variance, 0)) - rest,
         )
         profile = rounded_outward(*np.concatenate(batches, axis=1), certain=self.certain)
         return profile, np.concatenate(lengths) if lengths else np.full(profile.times.size, np.inf)

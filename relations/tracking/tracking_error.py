@@ -19,12 +19,13 @@ The running controller's round-off is one more push on the rest, and on u; see `
 
 Not every state's error need decay; see ``still_states``. That of an unread state shows in no view
 and no other state, so it is left out. For a constant state, the first two parts of e add up to
-x(0) - x_bar at every step. So the rest's first part is s(t) less its second, where ::
+x(0) - x_bar at every step. So those of the rest add up to ::
 
-    s(t) = (x(0) - centre) - (x_bar(t) + the mean path's two parts - centre)
+    s(t) = x(0) - known(t),        known(t) = x_bar(t) + the mean path's two parts
 
-It is stepped so, with s as a push: a bounded one, and the ``sway`` of a random start. Then only the
-estimate of such a state must converge.
+Its first part is therefore stepped as s less its second. And s(t) is s(T), at the step T from which
+the gains last, but for the change in ``known``. The former is ``held``, and the latter is one more
+defect. Then only the estimate of such a state must converge.
 """
 
 from __future__ import annotations
@@ -168,7 +169,7 @@ class TrackingError(Immutable):
 
         For every step the error must decay; otherwise ``CertificationError``.
         """
-        # Stepping is tighter than to count a constant state as a push.
+        # Stepping needs no decay, which beside a still state may be too slow to be seen.
         work = _MAX_WORK if self._constant.any() or self._unread.any() else _SHORT_WORK
         if steps is not None and (self._work(steps) <= work or self.instability):
             return self._first_steps(run, weights, steps)
@@ -227,16 +228,15 @@ class TrackingError(Immutable):
             new[constant], new[self._unread] = sign * new[n + constant], 0
             return new
 
-        centre, radius, covariance = start_parts(self.plant.initial)
         x_bar = run.x[run.node(np.arange(len(mean_path)))]
-        terms = np.array([x_bar, mean_path[:, :n], mean_path[:, n : 2 * n], 0 * x_bar - centre])
-        second_term = abs(terms.sum(axis=0)) + self.unit * abs(terms).sum(axis=0)
-        defect, sway = rows(step.defect), np.zeros(self.size)
-        defect[constant] = (defect[constant] + (radius + second_term.max(axis=0))[constant]) * SAFE
-        sway[constant] = np.sqrt(abs(np.diag(covariance)))[constant] * SAFE
-        sizes = rows(step.size_A), rows(step.size_G)
+        terms = np.array([x_bar, mean_path[:, :n], mean_path[:, n : 2 * n]])[..., constant]
+        change = np.ptp(terms.sum(axis=0), axis=0) + 2 * self.unit * abs(terms).sum(axis=0).max(0)
+        defect, held = rows(step.defect), np.zeros_like(step.A)
+        defect[constant] = (defect[constant] + change) * SAFE
+        held[constant, constant] = held[constant, n + constant] = 1
+        matrices = rows(step.A, -1), rows(step.G, -1), rows(step.size_A), rows(step.size_G)
         return ErrorStep(
-            rows(step.A, -1), rows(step.G, -1), *sizes, step.unit, defect, rows(step.slip), sway
+            *matrices, step.unit, defect, rows(step.slip), held if constant.size else None
         )
 
     def _slips(self, run: NominalRun, mean_path: Array, defect: Array) -> tuple[Slip, Slip]:

@@ -76,7 +76,7 @@ def still_tracker(rng, start, A, C):
 @pytest.mark.parametrize("kind", ["gaussian", "box", "bounded"])
 def test_the_bounds_hold_with_a_state_that_does_not_decay(rng, kind, A):
     tracker = functools.partial(still_tracker, A=A, C=[1, 0])
-    hold_against_fractions(rng, kind, None, tracker, np.inf if A[0][1] else 1e-3, 30)
+    hold_against_fractions(rng, kind, None, tracker, 1e-3, 30)
 
 
 @pytest.mark.parametrize(
@@ -170,6 +170,18 @@ def test_the_relation_holds_on_runs_and_a_wrong_interface_does_not(start):
     assert find_violation(relation, steps=8, examples=10)
     vars(relation)["interface"] = TrackingRelation(run, filtered, 0.5 * K).interface
     assert find_violation(relation, steps=8, examples=10).condition == "transition"
+
+
+@pytest.mark.parametrize(
+    "start", [Box([0, -1, 0], [0, 1, 0]), Gaussian([0] * 3, np.diag([0, 1, 0]))]
+)
+def test_a_load_that_is_cancelled_a_step_late_leaves_no_lasting_error(start):
+    """x' = load + last, and last' = -load. So x is the load at step 1, and 0 from then on."""
+    plant = LTISystem([[0, 1, 1], [0, 1, 0], [0, 0, 0]], [0, 0, 1], H=[1, 0, 0], initial=start)
+    filtered = FilteredPlant(plant, [np.eye(3)], [plant.A], [0, 0, 0])
+    run = NominalRun(plant, [[0, 0, 0]], [[0]], 0)
+    bound = TrackingRelation(run, filtered, [0, 1, 0]).deviation_bound
+    assert bound(1) >= 1 and bound([0, 1, 2, 3, np.inf]) == pytest.approx([0, 1, 0, 0, 0], abs=1e-4)
 
 
 def test_an_error_that_grows_is_bounded_only_for_a_while():
