@@ -132,7 +132,10 @@ class TrackingError(Immutable):
         self.K, self.size = matrix("K", K, m, n), 2 * n + len(plant.C)
         require_room(self.size)
         self.unit = 2 * rounding_unit(plant, self.size)  # BKMC has a factor more than the paper's
-        self.certain = noise is not None or not (plant.noisy or start_parts(plant.initial)[2].any())
+        random_start = start_parts(plant.initial)[2].any()
+        if noise is not None and random_start:
+            raise ValueError("with bounded noise, initial must be a point or a Box, not a Gaussian")
+        self.certain = noise is not None or not (plant.noisy or random_start)
         self.G = np.zeros((self.size, plant.F.shape[1] + plant.E.shape[1]))
         self.G[n : 2 * n, : plant.F.shape[1]] = plant.F
         self.G[2 * n :, plant.F.shape[1] :] = plant.E

@@ -32,7 +32,7 @@ from transys import (
 from transys.geometry.distributions import Start
 from transys.observers.filtered import FilteredPlant, FilterState
 from transys.observers.linearised import LinearisedPlant
-from transys.support.validation import Array, matrix
+from transys.support.validation import Array, instance, matrix
 from transys.support.values import Immutable, at_most
 from transys.uncertain.family import Family
 
@@ -163,6 +163,9 @@ class TrackingRelation(Immutable, SimulationRelation):
 
     def bound_under(self, noise: Box | None) -> DeviationBound:
         """The same for (w1, w2) that never leave the box ``noise``."""
+        axes = self.plant.F.shape[1] + self.plant.E.shape[1]
+        if noise is not None and instance("noise", noise, Box).dimension != axes:
+            raise ValueError(f"noise must have {axes} axes: one for each column of F, and of E")
         return self._bound(noise, len(self.plant.H))
 
     def _bound(self, noise: Box | None, outputs: int) -> DeviationBound:

@@ -184,6 +184,15 @@ def test_a_load_that_is_cancelled_a_step_late_leaves_no_lasting_error(start):
     assert bound(1) >= 1 and bound([0, 1, 2, 3, np.inf]) == pytest.approx([0, 1, 0, 0, 0], abs=1e-4)
 
 
+def test_bounded_noise_does_not_make_a_random_start_certain():
+    plant = LTISystem(0.5, 1, F=0.01, E=0.01, initial=Gaussian(0, 1))
+    run, filtered = NominalRun(plant, [[0]], [[0]], 0), FilteredPlant(plant, [[[0]]], [[[0]]], 0)
+    with pytest.raises(ValueError, match="not a Gaussian"):
+        TrackingRelation(run, filtered, 0).bound_under(Box([-1, -1], [1, 1]))
+    with pytest.raises(ValueError, match="must have 2 axes"):
+        TrackingRelation(run, filtered, 0).bound_under(Box(-1, 1))
+
+
 def test_an_error_that_grows_is_bounded_only_for_a_while():
     plant = LTISystem(1.1, 1, F=1, initial=0)
     filtered, run = FilteredPlant(plant, [[[0]]], [[[0]]], 0), NominalRun(plant, [[0]], [[0]], 0)
