@@ -308,7 +308,7 @@ def _without_a_grid(
 
     def game() -> Outcome:
         try:
-            fallback = not tracking.noise_outweighs()
+            fallback = 0 if tracking.noise_outweighs() else tracking.steps_needed
             return GameSearch(request, None, clock, fallback=fallback).outcome()
         except ValueError as unplayable:
             return Outcome(None, None, str(unplayable), False)

@@ -36,6 +36,7 @@ _GROWTH = 1.5
 _WORTH_MORE_STEPS = 0.2  # the last steps must have gained this share of the risk that is left
 _GOOD_ENOUGH = 0.01
 _HOPE = 3.0  # the risk seldom falls by more than this times the ratio of two grids' cell counts
+_LOST = 0.999  # a risk
 _SLIGHT = 1e-5  # cells of round-off, which cost about so much risk in a step
 _FAINT = 0.5  # cells in a standard deviation of the correction
 _MAX_INPUT_AXES = 5
@@ -80,11 +81,11 @@ def _least_in_sight(risks: list[float], grids_left: int) -> float:
 
 
 class GameSearch:
-    """The search for one request, on the user's grid ``states`` if there is one. As a ``fallback``
-    where noise is not all that is in the way, it refines only a grid that already shows promise."""
+    """The search for one request, on the user's grid ``states`` if there is one. If it is only a
+    ``fallback`` for a run of so many steps, it goes on only from a game that shows promise."""
 
     def __init__(
-        self, request: Request, states: Grid | None, clock: Clock, *, fallback: bool = False
+        self, request: Request, states: Grid | None, clock: Clock, *, fallback: int = 0
     ) -> None:
         self.request, self.states, self.clock, self._fallback = request, states, clock, fallback
         if states is not None:
@@ -126,7 +127,8 @@ class GameSearch:
         for number, grid in enumerate(grids):
             if (risk := self._play(system, grid, horizons)) is None or risk <= allowed:
                 return
-            if self._fallback and risk * len(grid) / len(grids[-1]) > _HOPE * allowed:
+            hopeless = risk > _LOST or risk * len(grid) / len(grids[-1]) > _HOPE * allowed
+            if self._fallback and hopeless:
                 return
             # The loss drops sharply once the correction is smooth, so no trend holds across that.
             alike = _is_smooth(system, grid) == _is_smooth(system, grids[-1])
@@ -190,6 +192,7 @@ class GameSearch:
                 relation, rest = EstimateRelation(abstraction), self._rest(abstraction, policy)
                 self.best = GamePlan(request, relation, policy, rest, risk)
             levelled = before - risk < _WORTH_MORE_STEPS * min(risk, probability)
+            levelled |= risk > _LOST and horizon >= self._fallback > 0
             if levelled or risk <= min(request.allowed_risk(), _GOOD_ENOUGH):
                 break
         return risk

@@ -111,6 +111,11 @@ class RunSearch:
         return self.best is not None and self.best.sketch.fits
 
     @property
+    def steps_needed(self) -> int:
+        """At most those in which the best run meets its task."""
+        return 0 if self.best is None else self.best.attempt.layout.deadline
+
+    @property
     def _solved(self) -> bool:
         return self.best is not None and self.best.risk <= self.request.allowed_risk()
 
@@ -424,7 +429,7 @@ class RunSearch:
             if self._has_gained_on(before):
                 stalls = 0
             elif gain < -self.best.worthwhile:  # it overshot, and the next step is shorter
-                stalls += 1 / _PATIENCE
+                stalls += _PATIENCE / (weights.size + _PATIENCE + 0.5)
             elif gain <= max(previous, 1e-9):  # else the gains have only begun to tell
                 stalls += 1
 
