@@ -41,12 +41,12 @@ class Machine(NamedTuple):
     move: Callable[[Any, Letter], tuple[Any, int]]
 
 
-def state_limit(formula: Formula, cells: int) -> int:
-    """How many states a formula's automaton may have, on so many cells.
+def state_limit(formula: Formula, cells: int, depth: int) -> int:
+    """How many states a formula's automaton may reach within ``depth`` steps, on so many cells.
 
     The outermost step bounds share a clock. Each other bound has its own, and they run side by
-    side. A formula that needs far more states than its clocks show times must remember the letters
-    themselves, and is refused early. So is one with too many times.
+    side. A formula that needs far more states than its clocks can show times by then must remember
+    the letters themselves, and is refused early. So is one with too many times.
     """
     outer, inner = [0], [0]
 
@@ -56,31 +56,37 @@ def state_limit(formula: Formula, cells: int) -> int:
             collect(operand, inner if part.operator.isupper() else clocks)
 
     collect(formula, outer)
-    times = (1 + max(outer)) * math.prod(1 + steps for steps in inner) - 1
-    times = max(sum(outer + inner), times if times < MAX_TIMES else 0)
+    clocks = [max(outer), *inner]
+    ever, so_far = (math.prod(1 + min(n, end) for n in clocks) - 1 for end in (max(clocks), depth))
+    times = max(sum(outer + inner), so_far if ever < MAX_TIMES else 0)
     return min(MAX_STATES + _STATES_FOR_A_TIME * times, MAX_PRODUCT // cells)
 
 
 def tabulate(
-    machine: Machine, letters: Sequence[Letter], limit: int, *, settles: bool
+    machine: Machine, letters: Sequence[Letter], limit_at: Callable[[int], int], *, settles: bool
 ) -> Automaton:
-    """Number the states that the machine reaches."""
+    """Number the states that the machine reaches, the nearest first. ``limit_at(depth)`` is how
+    many may lie within so many steps of the start."""
     start, move = machine
     numbers: dict[Any, int] = {ACCEPT: ACCEPT, REJECT: REJECT, start: 0}
     states, successor, priority = [start], [], []
-    for state in states:
+    depth = first_deeper = limit = 0
+    for number, state in enumerate(states):
         checkpoint()
+        if number == first_deeper:
+            depth, first_deeper = depth + 1, len(states)
         moves = [move(state, letter) for letter in letters]
         for following, _ in moves:
             if following not in numbers:
                 numbers[following] = len(states)
                 states.append(following)
-        if len(states) > limit:
+        if len(states) > limit and len(states) > (limit := limit_at(depth)):
             raise ValueError(
                 f"the formula needs more than {limit:,} automaton states. The limits are "
                 f"{MAX_STATES:,} states, {_STATES_FOR_A_TIME} more for each combination of the "
-                f"bounds' steps if there are under {MAX_TIMES:,}, and {MAX_PRODUCT:,} pairs of a "
-                "state and a cell. Use fewer goals, shorter delays or a coarser grid"
+                f"bounds' steps so far if there are under {MAX_TIMES:,} in all, and "
+                f"{MAX_PRODUCT:,} pairs of a state and a cell. Use fewer goals, shorter delays or "
+                "a coarser grid"
             )
         successor.append([numbers[following] for following, _ in moves])
         priority.append([colour for _, colour in moves])

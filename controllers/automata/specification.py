@@ -9,7 +9,7 @@ are exact, and there the converse holds too.
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -104,8 +104,8 @@ class Specification:
         return self._tabulated(spot_machine(self.formula, self.letters), settles=False)
 
     def _tabulated(self, machine: Machine, *, settles: bool) -> Automaton:
-        limit = state_limit(self.formula, self.cells.size)
-        return tabulate(machine, self.letters, limit, settles=settles)
+        limit_at = partial(state_limit, self.formula, self.cells.size)
+        return tabulate(machine, self.letters, limit_at, settles=settles)
 
     @cached_property
     def arena(self) -> Arena:

@@ -146,9 +146,17 @@ def test_deadlines_side_by_side_may_take_the_product_of_their_steps(monkeypatch)
         synthesize(ring, formula)
 
 
+def test_long_clocks_beside_it_do_not_put_off_the_refusal_of_a_long_memory(monkeypatch):
+    monkeypatch.setattr(parity, "MAX_STATES", 1)
+    formula = "G (a -> X[40] b) & G (c -> F[0:40] d)"
+    ring = FiniteSystem([(k, 0, (k + 1) % 4) for k in range(4)], [0], dict(enumerate("abcd")))
+    with pytest.raises(ValueError, match="needs more than 321 automaton states"):
+        synthesize(ring, formula)
+
+
 def test_states_past_the_range_of_short_integers_keep_their_numbers():
     counter = parity.Machine(0, lambda state, _: (min(state + 1, 33_000), 0))
-    table = parity.tabulate(counter, [{}], 40_000, settles=False).successor
+    table = parity.tabulate(counter, [{}], lambda _: 40_000, settles=False).successor
     assert table.ravel().tolist() == [*range(1, 33_001), 33_000]
 
 
