@@ -30,7 +30,7 @@ from relations.linear.round_off import UNCLIPPED
 from relations.tracking.margins import Margins, stability_margins
 from relations.tracking.nominal_run import NominalRun, position
 from transys import LTISystem
-from transys.support.validation import Array, Mask, integer, number, real_array
+from transys.support.validation import Array, Mask, flag, integer, number, real_array
 from transys.support.values import counted, listing
 
 from .corridor import Corridor
@@ -289,7 +289,10 @@ class TrackingPlan(Plan[Request]):
 
     def sections(self, weighted: bool) -> Sections:
         corridors = {name: part._asdict() for name, part in self.witness._asdict().items()}
-        return {"design": self.request.record() | corridors | {"risks": self.risks._asdict()}}
+        saved = self.request.record() | corridors | {"risks": self.risks._asdict()}
+        if self.request.parsed != self.request.reading.strong.formula:
+            saved["for_ever"] = True  # the corridors do not tell: they may imply both ways
+        return {"design": saved}
 
 
 _VARYING_GAINS = [
@@ -359,13 +362,12 @@ def _read_design(sections: Sections) -> Design:
     own = tracker._rate or relation
     request = kind.restored(saved, own.plant, tracker._own(relation.estimate), own.family)
     request = rated(request, tracker._rate.most if tracker._rate else None)
-    faces = Faces(request.regions, len(request.plant.H))
-    task, lasting = (
-        Corridor(*_looped(saved[name], ["lower", "upper"], (len(faces.directions),)))
-        for name in Witness._fields
-    )
-    if not task.implies(split(request.parsed).task, faces)[0]:
+    if flag("for_ever", saved.get("for_ever", False)):
         request = request.for_ever() or request
+    rows = len(Faces(request.regions, len(request.plant.H)).directions)
+    task, lasting = (
+        Corridor(*_looped(saved[name], ["lower", "upper"], (rows,))) for name in Witness._fields
+    )
     stated = saved["risks"]
     risks = Risks(number("task", stated["task"]), *_looped(stated, ["step", "fresh", "inputs"], ()))
     clips = tracker.limits is not None

@@ -97,3 +97,13 @@ def test_the_lasting_alternative_is_taken_where_the_finite_one_fails(formula, tm
     loaded = load(tmp_path / "room.npz")
     assert not result.guarantee.whole and result.validate(200)
     assert loaded.verify().proved and str(loaded) == str(result)
+
+
+def test_a_saved_design_keeps_its_lasting_way_though_its_corridor_implies_the_other(tmp_path):
+    """At each step the input is likely to be in range, but not at all 60 together."""
+    plant, regions = LTISystem(1, 1, F=0.1, E=0.001), {"a": Box(-1, 1), "b": Box(-2, 2)}
+    result = design(plant, "G[0:60] a & (a W b)", regions, inputs=Box(-0.23, 0.23), initial=0, K=1)
+    result.save(tmp_path / "both.npz")
+    loaded = load(tmp_path / "both.npz")
+    assert not loaded.guarantee.whole and str(loaded) == str(result)
+    assert loaded.verify().proved and loaded.validate(100, steps=61)
