@@ -1,5 +1,9 @@
 """What each method of design hands to ``Design``: a proposal, with what is stated of it.
 
+What a plan states is a claim, whether a search or a file made it. ``recheck`` works the risks out
+again from the controller alone. The claim stands if they are no greater than those stated, and
+within what the confidence allows. Where nothing is random that is 0, so the promises name no odds.
+
 One definition of a run's last step holds throughout. The controller has a move, so there is an
 input, at the steps before ``horizon``. There is an output at those steps, and at ``horizon``.
 """
@@ -174,7 +178,8 @@ class Plan(ABC, Generic[Asked]):
         ``objection`` says if that falls short of this one.
 
         A file may state the risks of an exact controller. It stands if round-off adds only a small
-        share of the allowed risk, and the verdict then gives the promises with that counted.
+        share of the allowed risk, and the verdict then gives the promises with that counted. A
+        stated risk above the allowed one leaves no more room: certain promises name no risk.
         """
 
         def tried(exact: bool, allowed: float) -> Plan | Verdict:
@@ -192,7 +197,8 @@ class Plan(ABC, Generic[Asked]):
                 return failed
             fresh, more = tried(False, (1 + TOLERATED) * allowed), TOLERATED * allowed
             if isinstance(fresh, Verdict) or not (
-                fresh.risk <= self.risk + more and fresh.input_risk <= self.input_risk + more
+                fresh.risk <= min(self.risk, allowed) + more
+                and fresh.input_risk <= min(self.input_risk, allowed) + more
             ):
                 detail = (
                     "the guarantee holds in exact arithmetic, but not with round-off counted: the "

@@ -252,3 +252,18 @@ def test_a_grid_designs_deviation_counts_round_off(width):
         x = exact(plant.A) @ x + exact(controller.step((exact(plant.C) @ x).astype(float)))
     bound = result.guarantee.deviation_bound(np.arange(30))
     assert max(seen) > 1e-10 and (seen <= bound).all() and bound.max() < 1e-4
+
+
+def test_a_certain_design_gains_no_room_for_round_off_by_stating_a_risk():
+    """The gain is changed along what two sensors share, which cancels only in exact arithmetic."""
+    plant, goal = LTISystem(0.9, 1, C=[[3], [0.3]]), {"goal": Box(0.9, 1.1)}
+    plan = design(
+        plant, "G[3:8] goal", goal, inputs=Box(-2, 2), initial=0, K=0.4, L=[[0.1, 0]]
+    ).plan
+    run, seen = plan.relation.run, plan.relation.concrete
+    seen = FilteredPlant(seen.plant, seen.M, seen.L + 1e17 * np.array([[0.1, -1]]), seen.estimate)
+    relation = TrackingRelation(run, seen, plan.relation.K)
+    risks = assess(plan.request, relation, plan.witness)
+    altered = Design(dataclasses.replace(plan, relation=relation, risks=risks), relation)
+    assert gaps(altered.controller, 9)[3:].max() > 0.2
+    assert altered.verify().condition == "round-off"
