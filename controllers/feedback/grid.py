@@ -7,7 +7,7 @@ Its interface and its observer are ::
 The noiseless model x_bar runs inside it, under the nominal controller, and never hears of y. So it
 meets the formula if its strategy is right and its start wins. It has the plant's A, B, H and
 offset, so the errors x_hat - x_bar and x - x_hat follow a linear system that u_bar does not enter.
-The relation's certificate bounds what that adds to z. ``verify()`` checks these three things, and
+The relation's certificate bounds what that adds to z. ``verify()`` checks each of these things, and
 then counts round-off. It is the model, not the plant, that is proved to meet the formula.
 """
 
@@ -53,6 +53,7 @@ class OutputFeedback(ModelFollower):
     def __init__(
         self, nominal: StateFeedback, relation: QuadraticRelation, limits: Box | None = None
     ) -> None:
+        _require_one_plant(nominal, relation)
         self.limits = checked_limits(limits, relation.plant.input_dimension)
         self.nominal, self.relation, self.plant = nominal, relation, relation.plant
         self.model = nominal.controlled(relation.estimate)
@@ -67,6 +68,10 @@ class OutputFeedback(ModelFollower):
         return self._as_it_runs(self._in_real_numbers()).from_a_reset(self.under_way)
 
     def _in_real_numbers(self) -> Verdict:
+        try:
+            _require_one_plant(self.nominal, self.relation)
+        except ValueError as error:
+            return Verdict.failure("dynamics", str(error), None)
         self.nominal.controlled(self.relation.estimate)
         bound = self.relation.verify()
         return Verdict.of_all(
@@ -112,10 +117,7 @@ class OutputFeedback(ModelFollower):
         )
 
 
-def output_feedback(
-    nominal: StateFeedback, relation: QuadraticRelation, limits: Box | None = None
-) -> OutputFeedback:
-    """The controller, if its parts fit and the certificate holds; see ``refine``."""
+def _require_one_plant(nominal: StateFeedback, relation: QuadraticRelation) -> None:
     instance("nominal", nominal, StateFeedback)
     instance("relation", relation, QuadraticRelation)
     abstraction = nominal.abstraction
@@ -125,6 +127,13 @@ def output_feedback(
         raise ValueError("nominal must be synthesised on a GridAbstraction of an LTISystem")
     if differing := differing_matrices(abstraction.system, relation.plant):
         raise ValueError(f"nominal and relation are for different plants: {differing[0]} differs")
+
+
+def output_feedback(
+    nominal: StateFeedback, relation: QuadraticRelation, limits: Box | None = None
+) -> OutputFeedback:
+    """The controller, if its parts fit and the certificate holds; see ``refine``."""
+    _require_one_plant(nominal, relation)
     if not (verdict := relation.verify()):
         raise CertificationError(f"relation {verdict}; get one from certify")
     return OutputFeedback(nominal, relation, limits)

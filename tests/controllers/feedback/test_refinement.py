@@ -1,7 +1,9 @@
+import copy
+
 import numpy as np
 import pytest
 
-from controllers import refine, simulate
+from controllers import OutputFeedback, refine, simulate
 from oracles import true_rms
 from relations import QuadraticRelation, certify
 from transys import Box, CertificationError, Gaussian, Unrealizable
@@ -64,6 +66,16 @@ def test_refine_refuses_what_does_not_fit(building):
         refine(nominal, certify(plant.replace(B=2 * plant.B), initial=[16, 16, 0]))
     with pytest.raises(CertificationError, match="transition"):
         refine(nominal, QuadraticRelation(plant, np.zeros((3, 3)), initial=[16, 16, 0]))
+
+
+def test_no_proof_joins_a_strategy_and_a_certificate_of_different_plants(building):
+    plant = building.relation.plant
+    other = certify(plant.replace(B=2 * plant.B), initial=[16, 16, 0])
+    with pytest.raises(ValueError, match="different plants: B"):
+        OutputFeedback(building.nominal, other)
+    swapped = copy.copy(building)
+    swapped.relation = other
+    assert swapped.verify().condition == "dynamics"
 
 
 @pytest.mark.parametrize(
