@@ -1,4 +1,12 @@
-"""Deterministic parity automata over the letters that a system's cells show."""
+"""Deterministic parity automata over the letters that a system's cells show.
+
+``tabulate`` numbers every state that a rule can reach, so its tables accept what the rule does.
+
+The rule for the built-in terms rejects once a window, a hold or a deadline is broken. Otherwise a
+step has the greatest priority, which is odd, while a goal is open or an F G term fails. With no
+G F term any other step has 0. With some, it has 2 if it ends a round in which each of them held,
+and else 1. So the greatest that recurs is even just if every term is met.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""The controller that makes a plant track one nominal run."""
+"""The controller that makes a plant track one nominal run.
+
+With the innovation r = y - C x_hat, its interface and its observer are ::
+
+    u = u_bar + K (x_bar - x_hat - M r),        x_hat' = A x_hat + B u + offset + L r
+
+``advance`` calls the relation's own interface and observer, so the loop that runs is the one whose
+error the relation bounds; ``tracking.c`` repeats it. Clipping leaves alone an input that is within
+its range and its rate. So the bound holds until an input is first clipped, and the verdict says so.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The result of ``design``, whichever method found it."""
+"""The result of ``design``, whichever method found it.
+
+It adds no claim to its plan's. The report and the exported C repeat what the plan states, which for
+a loaded design is the file's word, until ``verify()`` has worked it out for ``controller``.
+"""
 
 from __future__ import annotations
 

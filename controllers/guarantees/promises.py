@@ -32,6 +32,9 @@ class Guarantee(Immutable, Summarised):
     Each of these promises is then kept, or an input has saturated at an earlier step; and the last
     is that none saturates. Otherwise they are about inputs that nothing clips.
 
+    A formula with alternatives, as 'a W b', may be met by those that go on for ever, as 'G a'. The
+    terms are then theirs, and ``promises`` names them.
+
     If ``certain``, both probabilities are 1 and the formula holds. The controller has a move at
     every step before ``horizon``, so a run has outputs up to and including that step.
     """

@@ -1,4 +1,13 @@
-"""What a user asks of ``design``, checked once."""
+"""What a user asks of ``design``, checked once.
+
+A proof may be made for another request than the user's, but only in the safe direction:
+
+- A guarantee is for a formula that implies the one written: its strong reading, or ``for_ever``.
+- "Impossible" is shown for a request that asks no more: ``loosened`` has the weak reading,
+  ``attainable`` only such noise as can really occur, and ``at`` one plant of the family.
+
+``over`` and ``on_average`` serve the searches, and prove nothing of the user's request.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""A request, as the method with a grid of the nominal model reads it."""
+"""A request, as the method with a grid of the nominal model reads it.
+
+Each conjunct of the formula is kept, or refused. G p & G q is G (p & q), and so it is with F G. So
+the parts together are the formula, and a promise for each of them leaves nothing out.
+"""
 
 from __future__ import annotations
 
