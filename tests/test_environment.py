@@ -81,7 +81,7 @@ def test_a_cached_kernel_calls_no_compiled_code_of_another_file():
             f.name for f in functions for d in f.decorator_list if ast.unparse(d).startswith(words)
         }
 
-    compiled = set().union(*(decorated(tree, "njit", "kernel") for tree in trees))
+    compiled = set().union(*(decorated(tree, "njit", "inlined", "kernel") for tree in trees))
     with_kernels = [tree for tree in trees if decorated(tree, "kernel")]
     imports = [
         node for tree in with_kernels for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)

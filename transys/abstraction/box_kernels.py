@@ -18,7 +18,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from transys.compiled.jit import kernel
+from transys.compiled.jit import inlined, kernel
 
 Shape = tuple[int, ...]
 EMPTY = 2**30  # an empty box runs from this to minus this
@@ -75,7 +75,7 @@ def scratch(shape: Shape) -> tuple[Any, Any, Any, Any]:
     return _on_stack(shape), _on_stack(shape), _on_stack(shape), _on_stack(shape)
 
 
-@njit(inline="always")
+@inlined
 def unravel(cell: int, shape: Shape, position: Any) -> None:
     rest = np.uint32(cell)
     for axis in range(len(shape) - 1, 0, -1):
@@ -85,13 +85,13 @@ def unravel(cell: int, shape: Shape, position: Any) -> None:
     position[0] = rest
 
 
-@njit(inline="always")
+@inlined
 def floor(value: float) -> int:
     """Saturates, because the conversion of a huge float is undefined."""
     return math.floor(min(max(value, -1e15), 1e15))
 
 
-@njit(inline="always")
+@inlined
 def _entry(boxes: BoxMap, shape: Shape, position: Any) -> int:
     entry = 0
     for axis in range(len(shape)):
@@ -99,7 +99,7 @@ def _entry(boxes: BoxMap, shape: Shape, position: Any) -> int:
     return entry
 
 
-@njit(inline="always")
+@inlined
 def _box(boxes: BoxMap, shape: Shape, position: Any, action: int, low: Any, high: Any) -> None:
     n = len(shape)
     if boxes.table.shape[0]:
@@ -118,7 +118,7 @@ def _box(boxes: BoxMap, shape: Shape, position: Any, action: int, low: Any, high
             high[axis] = floor(centre + boxes.radii[mode, axis])
 
 
-@njit(inline="always")
+@inlined
 def _on_grid(shape: Shape, periodic: Any, low: Any, high: Any) -> bool:
     """Whether the box is on the grid, and not empty. Moves its start into the first period."""
     inside = True
@@ -133,7 +133,7 @@ def _on_grid(shape: Shape, periodic: Any, low: Any, high: Any) -> bool:
     return inside
 
 
-@njit(inline="always")
+@inlined
 def _ravel(shape: Shape, position: Any) -> int:
     cell = 0
     for axis in range(len(shape)):
@@ -142,13 +142,13 @@ def _ravel(shape: Shape, position: Any) -> int:
     return cell
 
 
-@njit(inline="always")
+@inlined
 def _rewind(shape: Shape, low: Any, cursor: Any) -> None:
     for axis in range(len(shape)):
         cursor[axis] = low[axis]
 
 
-@njit(inline="always")
+@inlined
 def _advance(axes: int, low: Any, high: Any, cursor: Any) -> bool:
     """Step ``cursor`` through the first ``axes`` axes of the box; false after the last position."""
     axis = axes - 1
@@ -160,7 +160,7 @@ def _advance(axes: int, low: Any, high: Any, cursor: Any) -> bool:
     return axis >= 0
 
 
-@njit(inline="always")
+@inlined
 def _fits(shape: Shape, periodic: Any, target: Any, low: Any, high: Any, cursor: Any) -> bool:
     """Whether the box is on the grid, not empty, and within ``target``."""
     fits = _on_grid(shape, periodic, low, high) and target[_ravel(shape, high)]
@@ -172,7 +172,7 @@ def _fits(shape: Shape, periodic: Any, target: Any, low: Any, high: Any, cursor:
     return fits
 
 
-@njit(inline="always")
+@inlined
 def _list(
     shape: Shape, periodic: Any, low: Any, high: Any, cursor: Any, members: Any, count: int
 ) -> tuple[int, int]:
@@ -391,7 +391,7 @@ def invert_table(boxes: BoxMap, shape: Shape, first: int, last: int, back: Any) 
                 more = _advance(n, low, high, cursor)
 
 
-@njit(inline="always")
+@inlined
 def _count(sums: Any, shape: Shape, low: Any, high: Any) -> int:
     total = 0
     for corner in range(1 << len(shape)):
@@ -405,7 +405,7 @@ def _count(sums: Any, shape: Shape, low: Any, high: Any) -> int:
     return total
 
 
-@njit(inline="always")
+@inlined
 def _promise(
     sums: Any, shape: Shape, bounds: Any, node: int, image: Any, radius: Any, low: Any, high: Any
 ) -> float:

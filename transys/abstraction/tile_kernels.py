@@ -14,15 +14,14 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from transys.compiled.jit import kernel
+from transys.compiled.jit import inlined, kernel
 
 Shape = tuple[int, ...]
 _FEW_CELLS = 16
 
 
-@njit(inline="always")
+@inlined
 def _meets_marked(sums: Any, tiles: Shape, hulls: Any, tile: int, group: int) -> bool:
     total = 0
     for corner in range(1 << len(tiles)):
@@ -36,7 +35,7 @@ def _meets_marked(sums: Any, tiles: Shape, hulls: Any, tile: int, group: int) ->
     return total > 0
 
 
-@njit(inline="always")
+@inlined
 def _wins(
     target: Any, shape: Shape, periodic: Any, low: Any, high: Any, number: int, corners: bool
 ) -> bool:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from transys.compiled.jit import kernel
+from transys.compiled.jit import inlined, kernel
 
 (
     LOAD, GATHER, STORE, ADD, SUB, MUL, NEG, INV, SQUARE, ABS, MAX, SIN, COS, SQRT, POW,
@@ -30,21 +30,21 @@ _TINY = 1e-150  # covers underflow, and its square is still a normal number
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(24)])
 
 
-@njit(inline="always")
+@inlined
 def _ends(middle: float, radius: float) -> tuple[float, float]:
     """Rounded outward. A point stays a point."""
     reach = (radius + abs(middle) * _UNIT) * _MORE if radius != 0 else 0.0
     return middle - reach, middle + reach
 
 
-@njit(inline="always")
+@inlined
 def _between(low: float, high: float, error: float) -> tuple[float, float]:
     """The ball around two ends, each good to the share ``error``."""
     size = abs(low) + abs(high)
     return (low + high) / 2, (abs(high - low) / 2 + size * (error + _UNIT)) * _MORE + _TINY
 
 
-@njit(inline="always")
+@inlined
 def _hull(low: float, high: float) -> tuple[float, float]:
     """The ball around two exact ends."""
     return (low, 0.0) if low == high else _between(low, high, 0.0)
@@ -94,7 +94,7 @@ def _rare(
     return (1.0, 0.0) if low > b_high else (0.0, 0.0) if high <= b_low else (0.5, 0.5)  # GREATER
 
 
-@njit(inline="always")
+@inlined
 def _sine(x: float, quarter_turns: float) -> tuple[float, float]:
     """sin and cos of x plus so many quarter turns, to within 2e-15 (1 + |x|).
 
