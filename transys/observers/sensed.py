@@ -52,12 +52,14 @@ class TracedMap(Value, DiscreteMap):
 
 def evaluated(graph: Graph, *arguments: Array) -> Array:
     """A graph's outputs, for arrays with one run in each row."""
-    outputs = graph([np.moveaxis(argument, -1, 0) for argument in arguments])
-    runs = np.broadcast_shapes(*(np.shape(argument)[:-1] for argument in arguments))
+    arrays = [np.asanyarray(argument) for argument in arguments]
+    outputs = graph([array.transpose(-1, *range(array.ndim - 1)) for array in arrays])
+    shapes = {array.shape[:-1] for array in arrays}
+    runs = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     values = np.empty((len(outputs), *runs))
     for axis, output in enumerate(outputs):
         values[axis] = output
-    return np.moveaxis(values, 0, -1)
+    return values.transpose(*range(1, values.ndim), 0)
 
 
 def integrated(source: Dynamics, x: Array, u: Array, w: Array, substeps: int) -> Array:

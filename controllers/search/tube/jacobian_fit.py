@@ -126,4 +126,5 @@ class JacobianFit:
 
 
 def _midrange(values: Array) -> Array:
-    return (values.min(axis=0) + values.max(axis=0)) / 2
+    columns = values.T.copy()  # NumPy is slow to go down a few long columns
+    return (columns.min(axis=1) + columns.max(axis=1)) / 2
