@@ -21,10 +21,28 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
-@pytest.fixture(params=range(12))
+def pytest_addoption(parser):
+    parser.addoption("--seeds", type=int, help="run each test that takes rng under so many seeds")
+
+
+def pytest_generate_tests(metafunc):
+    if "rng" in metafunc.fixturenames:
+        marked = metafunc.definition.get_closest_marker("seeds")
+        count = metafunc.config.getoption("seeds", None) or (marked.args[0] if marked else 12)
+        metafunc.parametrize("rng", range(count), indirect=True)
+
+
+@pytest.fixture
 def rng(request):
-    """Runs a property test under a dozen fixed seeds."""
+    """Runs a property test under a dozen fixed seeds, or as many as its mark ``seeds`` says."""
     return np.random.default_rng(request.param)
+
+
+@pytest.fixture
+def short_samples(monkeypatch):
+    """For tests of what is done with a sampled verdict. The others sample at full length."""
+    monkeypatch.setattr("relations.counterexample._RUNS", 10)
+    monkeypatch.setattr("controllers.feedback.refined_loop._TRIAL_RUNS", 1)
 
 
 @pytest.fixture(scope="session")

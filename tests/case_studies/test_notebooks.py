@@ -1,3 +1,4 @@
+import os
 from importlib import resources
 
 import nbformat
@@ -22,6 +23,12 @@ EXPECTED = {
     "patrol": (2, ["Guaranteed with certainty", "steps in the wall: 0", "int patrol_step("]),
 }
 
+# A sampled check of an ODE takes seconds at full length. The tests of relations sample in full.
+SHORT_SAMPLES = """
+import controllers.feedback.refined_loop, relations.counterexample
+relations.counterexample._RUNS, controllers.feedback.refined_loop._TRIAL_RUNS = 10, 1
+"""
+
 
 def stored(name):
     text = (resources.files("case_studies") / f"{name}.ipynb").read_text("utf-8")
@@ -42,9 +49,20 @@ def test_notebooks_can_be_read_without_being_run(name):
     assert_shows_its_results(name, stored(name))
 
 
+@pytest.fixture(scope="module")
+def client():
+    """One kernel serves all notebooks, so that their imports are paid for once."""
+    client = NotebookClient(nbformat.v4.new_notebook(), timeout=600, kernel_name="python3")
+    # MPLBACKEND would keep the figures out of the cells.
+    with client.setup_kernel(env={k: v for k, v in os.environ.items() if k != "MPLBACKEND"}):
+        yield client
+
+
 @pytest.mark.parametrize("name", EXPECTED)
-def test_notebooks_run_and_show_their_results(name, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would keep the figures out of the cells
-    notebook = stored(name)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+def test_notebooks_run_and_show_their_results(name, client, tmp_path):
+    client.nb = notebook = stored(name)
+    afresh = f"{SHORT_SAMPLES}import os; os.chdir({str(tmp_path)!r})\n%reset -f"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
+    for place, cell in enumerate(notebook.cells):
+        client.execute_cell(cell, place)
     assert_shows_its_results(name, notebook)

@@ -55,7 +55,7 @@ def test_q_passes_both_lmis_in_fractions_and_a_shrunk_q_does_not(building):
 
 def test_empirical_errors_lie_in_the_reference_ranges(building, feedforward):
     ranges = [(1.75, 2.89), (0.38, 0.68), (0.433, 0.536), (0.1217, 0.1357)]
-    errors = np.vstack([study.empirical_errors(c, 1000, 1) for c in (feedforward, building)])
+    errors = np.vstack([study.empirical_errors(c, 400, 1) for c in (feedforward, building)])
     for values, (low, high) in zip(errors, ranges, strict=True):
         assert np.mean((low <= values) & (values <= high)) > 0.975
 

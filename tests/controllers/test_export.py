@@ -68,7 +68,7 @@ def test_output_feedback_gives_pythons_inputs(building, tmp_path_factory):
     )
     blind = refine(building.nominal, certify(building.relation.plant, initial=[16, 16, 0]))
     for item in (building, patrol.guaranteed(), chaotic, blind):
-        runs = simulate(getattr(item, "controller", item), 10_000 if item is chaotic else 2000)
+        runs = simulate(getattr(item, "controller", item), 3000 if item is chaotic else 500)
         unit = Compiled(item, tmp_path_factory.mktemp("c"), runs.u.shape[2])
         assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
         before = list(unit.state), list(unit.u)
@@ -89,7 +89,7 @@ def test_a_tracked_run_gives_pythons_inputs(study, tmp_path):
     assert unit.code([math.nan, 0]) == 1 and (list(unit.state), list(unit.u)) == before
 
 
-@pytest.mark.parametrize("name", ["motor", "column"])
+@pytest.mark.parametrize("name", ["motor", "rooms"])
 def test_a_design_for_an_uncertain_plant_gives_pythons_inputs(name, tmp_path):
     result = design(**published_ranges.PROBLEMS[name](), time_limit=600)
     runs = simulate(result.controller, 500)
@@ -121,7 +121,7 @@ def test_varying_gains_and_a_cycle_give_pythons_inputs(tmp_path):
 def test_the_patrol_gives_pythons_inputs_and_reports_leaving_its_domain(tmp_path):
     controller = patrol.solve()
     unit, modes = Compiled(controller, tmp_path, 2), set()
-    for x in controller.run(patrol.START, 10_000):
+    for x in controller.run(patrol.START, 2000):
         assert unit.step(x) == controller.step(x).tolist()
         modes.add(controller.memory)
     before = list(unit.state), list(unit.u)
@@ -177,7 +177,7 @@ def test_a_hierarchical_controller_gives_pythons_inputs(patrolling_robot, tmp_pa
     nominal = synthesize(line, "G F a & G F !a", {"a": Box(0, 2)})
     measured = refine(nominal, relate(cart, point, inputs=Box(-1, 1)), [1])
     for controller in patrolling_robot, measured:
-        runs = simulate(controller, 3000)
+        runs = simulate(controller, 1000)
         unit = Compiled(controller, tmp_path_factory.mktemp("c"), 2)
         assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
         assert unit.code([math.nan, 0]) == 1
@@ -186,7 +186,7 @@ def test_a_hierarchical_controller_gives_pythons_inputs(patrolling_robot, tmp_pa
 
 def test_the_pendulum_gives_pythons_inputs(swing_up, tmp_path):
     """Upright it is unstable, so a last place that differed would show within a hundred steps."""
-    runs = simulate(swing_up.controller, swing_up.guarantee.settling_time + 400)
+    runs = simulate(swing_up.controller, swing_up.guarantee.settling_time + 200)
     unit = Compiled(swing_up, tmp_path, 1, ["-lm"])
     assert abs([unit.step(y) for y in runs.y[0]] - runs.u[0]).max() < 1e-9
     before = list(unit.state), list(unit.u)

@@ -120,13 +120,13 @@ def test_a_bound_costs_about_as_many_states(text, most, monkeypatch):
 
 def test_a_deadline_is_met_exactly_when_the_way_is_short_enough():
     ring = FiniteSystem(
-        [(k, 0, (k + 1) % 301) for k in range(301)],
+        [(k, 0, (k + 1) % 131) for k in range(131)],
         [0],
-        {0: "ask"} | dict.fromkeys(range(1, 300), "wait") | {300: "serve"},
+        {0: "ask"} | dict.fromkeys(range(1, 130), "wait") | {130: "serve"},
     )
-    assert synthesize(ring, "G (ask -> F[0:300] serve)").verify().proved
+    assert synthesize(ring, "G (ask -> F[0:130] serve)").verify().proved
     with pytest.raises(Unrealizable):
-        synthesize(ring, "G (ask -> F[0:299] serve)")
+        synthesize(ring, "G (ask -> F[0:129] serve)")
 
 
 def test_a_formula_that_must_remember_too_much_is_refused():

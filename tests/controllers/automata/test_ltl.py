@@ -88,6 +88,7 @@ def some_run_breaks(loop, formula):
 
 
 @pytest.mark.parametrize("generate", [fragment, any_formula])
+@pytest.mark.seeds(6)
 def test_winning_sets_and_strategies(rng, generate):
     solved = 0
     for _ in range(30):

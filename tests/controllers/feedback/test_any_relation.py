@@ -101,19 +101,13 @@ def nominal():
     return synthesize(grid, "G F low & G F high", LEVELS)
 
 
-@pytest.fixture
-def short_samples(monkeypatch):
-    """For tests of what is done with a sampled verdict. The others sample at full length."""
-    monkeypatch.setattr("relations.counterexample._RUNS", 10)
-    monkeypatch.setattr("controllers.feedback.refined_loop._TRIAL_RUNS", 1)
-
-
 def visits(levels, slack):
     """How often the level goes from near one region to near the other."""
     near = [0 if x <= 1.5 + slack else 1 for x in np.ravel(levels) if abs(x - 2.25) >= 0.75 - slack]
     return len(list(itertools.groupby(near)))
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_the_tank_is_steered_with_a_sampled_verdict(nominal):
     controller = refine(nominal, Close(Model(), Tank(), 0.5, Follow()), start=[2])
     level, levels = np.array([2.4]), []

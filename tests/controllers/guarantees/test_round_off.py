@@ -237,6 +237,7 @@ def test_a_saved_grid_design_whose_round_off_has_no_bound_still_runs(tmp_path, m
         )
         result = design(plant, "F G a", {"a": Box(0.4, 1.6)}, **problem, L=[[1e13 + 0.5, -1e13]])
     result.save(tmp_path / "grid.npz")
+    monkeypatch.setattr("relations.linear.moments.MAX_STEPS", 2000)  # more would give no bound
     assert_runs_but_fails(result, tmp_path / "grid.npz", [0, 0])
 
 

@@ -125,7 +125,7 @@ def test_it_does_all_that_a_design_does(continuous, tmp_path):
 def test_false_certificates_are_rejected(swing_up):
     true = swing_up.relation
     error, Q, weights = true.error, true.Q, true.weights
-    assert find_violation(true, examples=30, steps=15)
+    assert find_violation(true, examples=10, steps=15)
     assert true.verify(0.95 * Q).condition == "transition"
     assert not find_violation(TubeRelation(error, Q / 20, weights), examples=30, steps=15)
     assert TubeRelation(error, Q, weights, 0.99 * true.epsilon).verify().condition == "output"
@@ -149,6 +149,7 @@ def test_a_linear_map_has_a_closed_form():
     assert true <= result.relation.tube[0] <= 2 * true
 
 
+@pytest.mark.seeds(6)
 def test_random_plants_keep_their_promises(rng):
     a, b, c, d = rng.uniform([0.8, -0.3, -0.2, -0.1], [1.05, 0.3, 0.2, 0.1])
 

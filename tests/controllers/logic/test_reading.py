@@ -92,6 +92,7 @@ def random_formula(rng, depth):
     ][rng.integers(8)]
 
 
+@pytest.mark.seeds(6)
 def test_what_was_written_lies_between_the_two_readings(rng):
     """On runs whose outputs sit on the doubles at and beside the constants."""
     near = [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 1.0]

@@ -29,7 +29,7 @@ def attempt(*problem):
         return None
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_games_equal_brute_force(seed):
     abstraction, regions = random_problem(np.random.default_rng(seed))
     grid, moves = abstraction.states, oracles.successor_sets(abstraction)

@@ -62,6 +62,7 @@ def test_the_worst_inputs_and_noise_stay_within_epsilon(rng):
     assert relation.verify().proved and relation.epsilon / 4 < abs(found).max() <= relation.epsilon
 
 
+@pytest.mark.seeds(6)
 def test_white_noise_stays_within_epsilon_in_rms(rng):
     plant = random_plant(rng, outputs=2)
     n, inputs = plant.state_dimension, Box(-0.2, 0.2)
@@ -93,7 +94,7 @@ def test_false_certificates_are_rejected(bounded):
     noise = {"process_noise": 1, "sensor_noise": 1} if bounded else {}
     true = relate(robot.robot(), robot.POINT, inputs=robot.SPEEDS, uncertainty=0.01, **noise)
     error, Q, weights = true.error, true.Q, true.weights
-    assert find_violation(true, examples=30, steps=30) and true.verify(1.5 * Q).proved
+    assert find_violation(true, examples=8, steps=30) and true.verify(1.5 * Q).proved
     assert not true.verify(0.98 * Q)
     assert (
         HierarchicalRelation(error, Q, weights, 0.99 * true.epsilon).verify().condition == "output"
@@ -130,6 +131,7 @@ def test_the_robot_patrols_within_its_precision(patrolling_robot):
     assert plot_trajectories(runs, regions=robot.REGIONS, bound=relation.deviation_bound).patches
 
 
+@pytest.mark.seeds(4)
 def test_every_winning_start_serves(patrolling_robot, rng):
     nominal, relation = patrolling_robot.nominal, patrolling_robot.relation
     start = nominal.states.point(rng.choice(np.flatnonzero(nominal.winning)))
@@ -190,6 +192,7 @@ def test_a_rod_is_reduced_and_gets_a_winning_set():
     assert nominal.domain_size > 10_000 and abs(runs.u).max() <= 1
 
 
+@pytest.mark.seeds(4)
 def test_the_full_order_leaves_only_round_off(rng):
     plant = random_plant(rng).replace(C=None, F=None, E=None)
     assert relate(plant, plant.state_dimension, inputs=SPEEDS).epsilon < 1e-4

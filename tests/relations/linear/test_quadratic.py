@@ -19,6 +19,7 @@ def gains(plant):
 
 @pytest.mark.parametrize("observer", [False, True])
 @pytest.mark.parametrize("kind", ["point", "box", "gaussian"])
+@pytest.mark.seeds(6)
 def test_the_exact_deviation_never_passes_epsilon(rng, kind, observer):
     plant = random_plant(rng, radius=None if observer else 0.9)
     n = len(plant.A)

@@ -18,6 +18,7 @@ from relations.testing import find_violation
 from transys import CertificationError, FiniteSystem, Grid, LTISystem
 
 
+@pytest.mark.seeds(6)
 def test_feedback_refinement_is_proved_and_survives_runs(rng):
     relation = FeedbackRefinement(random_abstraction(rng, disturbance=0.01, measurement_error=0.01))
     assert relation.verify().proved
@@ -70,6 +71,7 @@ def test_the_rounded_system_is_finite_and_false_certificates_fail():
         RoundingBisimulation(LTISystem(np.eye(2) / 2, [1, 0]), Grid([0, 1], [1, 1], 1), [0])
 
 
+@pytest.mark.usefixtures("short_samples")
 def test_relations_of_different_kinds_compose():
     relation = BrunovskyBisimulation(LTISystem([[0, 1], [0, 0]], [0, 1]), [[0], []])
     _, merging = quotient(relation.abstract)

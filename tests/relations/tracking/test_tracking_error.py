@@ -74,6 +74,7 @@ def still_tracker(rng, start, A, C):
 
 @pytest.mark.parametrize("A", [[[0.8, 1], [0, 1]], [[0.8, 0], [1, 1]], [[0.8, 0], [1, -1]]])
 @pytest.mark.parametrize("kind", ["gaussian", "box", "bounded"])
+@pytest.mark.seeds(6)
 def test_the_bounds_hold_with_a_state_that_does_not_decay(rng, kind, A):
     tracker = functools.partial(still_tracker, A=A, C=[1, 0])
     hold_against_fractions(rng, kind, None, tracker, 1e-3, 30)

@@ -63,11 +63,15 @@ def random_problem(rng, plant, bounded):
     return Problem(plant._family(), start, bounds, run, filtered, lq(centre.A, centre.B))
 
 
-def exact(problem, plant, steps):
-    """The least and greatest mean of (z - z_bar, u - u_bar), and its standard deviation, by step.
-    Each column is followed by itself: the mean, the start's axes, and each noise at each step."""
+def exact(problem, plants, steps):
+    """The least and greatest mean of (z - z_bar, u - u_bar), and its standard deviation, by step
+    and plant. Each column is followed by itself: the mean, the start's axes, and each noise at each
+    step."""
     _, start, bounds, run, filtered, K = problem
-    model, (n, k), p = filtered.plant, plant.F.shape, plant.E.shape[1]
+    A, B, C, H, F, E, offset = (
+        np.array([getattr(plant, name) for plant in plants]) for name in (*"ABCHFE", "offset")
+    )
+    model, (_, n, k), p = filtered.plant, F.shape, E.shape[2]
     one, axes, noise = np.split(np.eye(1 + n + steps * (k + p)), [1, 1 + n])
     is_box = isinstance(start, Box)
     x = (start.centre if is_box else start.mean)[:, None] * one
@@ -83,15 +87,16 @@ def exact(problem, plant, steps):
             filtered.gains(time),
             *(a[run.node(time)][:, None] * one for a in (run.x, run.u)),
         )
-        innovation = plant.C @ x + plant.E @ w[k:] - model.C @ x_hat
+        innovation = C @ x + E @ w[k:] - model.C @ x_hat
         u = u_bar + K @ (x_bar - x_hat - M @ innovation)
-        views.append(np.vstack([plant.H @ x - model.H @ x_bar, u - u_bar]))
-        x = plant.A @ x + plant.B @ u + plant.offset[:, None] * one + plant.F @ w[:k]
+        views.append(np.hstack([H @ x - model.H @ x_bar, u - u_bar]))
+        x = A @ x + B @ u + offset[..., None] * one + F @ w[:k]
         x_hat = model.A @ x_hat + model.B @ u + model.offset[:, None] * one + L @ innovation
-    mean, effects = np.array(views)[..., 0], np.array(views)[..., 1:]
+    views = np.array(views)
+    mean, effects = views[..., 0], views[..., 1:]
     is_bounded = np.repeat([is_box, bounds is not None], [n, len(noise)])
-    radius = abs(effects[..., is_bounded]).sum(axis=2)
-    return mean - radius, mean + radius, np.linalg.norm(effects[..., ~is_bounded], axis=2)
+    radius = abs(effects) @ is_bounded
+    return mean - radius, mean + radius, np.sqrt(effects**2 @ ~is_bounded)
 
 
 def bands(deviation, steps):
@@ -114,7 +119,7 @@ def excess(rng, plant, problem, partition, finite, steps=60):
     points = partition.lower + rng.uniform(-0.3, 1.3, (12, 2)).clip(0, 1) * (
         partition.upper - partition.lower
     )
-    true = np.array([exact(problem, plant.at(a=a, b=b), steps) for a, b in points])
+    true = np.moveaxis(exact(problem, [plant.at(a=a, b=b) for a, b in points], steps), 2, 0)
     gaps = np.array(
         [low - true[:, 0].min(axis=0), true[:, 1].max(axis=0) - high, true[:, 2].max(axis=0) - std]
     )
@@ -122,6 +127,7 @@ def excess(rng, plant, problem, partition, finite, steps=60):
 
 
 @pytest.mark.parametrize("kind", ["discrete", "sampled", "bounded"])
+@pytest.mark.seeds(6)
 def test_every_plant_is_within_the_enclosure(rng, kind):
     """Whatever the degrees, and also where the impulse response is cut off far too early."""
     plant = random_family(rng, 0.05, kind == "sampled")
@@ -143,6 +149,7 @@ def wheel(a, b, make=LTISystem, leak=0.0, F=(0.1, 0, 0)):
 
 
 @pytest.mark.parametrize("make", [LTISystem, from_continuous])
+@pytest.mark.seeds(3)
 def test_states_that_never_decay_are_enclosed_for_ever(rng, make):
     plant = Uncertain(lambda a, b: wheel(a, b, make), a=(-1, 1), b=(0.8, 2.4))
     model, ranges = plant.at().replace(F=None, E=None), plant._box
@@ -188,6 +195,7 @@ def test_the_worst_plant_may_be_no_corner():
     assert not band.std.any()
 
 
+@pytest.mark.seeds(4)
 def test_without_its_remainder_the_enclosure_is_wrong(rng, monkeypatch):
     """So the test above can see what it looks for."""
     monkeypatch.setattr(ImpulseResponse, "on_views", lambda self, pushes: 0.0)

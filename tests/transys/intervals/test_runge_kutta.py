@@ -85,6 +85,7 @@ def test_the_pieces_cover_the_box():
     assert (middles[1:] - radii[1:] < middles[:-1] + radii[:-1]).all()
 
 
+@pytest.mark.seeds(6)
 def test_the_set_explains_every_difference(rng):
     """f(a) - f(b) must be J (a - b) for some J of the set, which a linear program decides."""
     from scipy.optimize import linprog

@@ -54,12 +54,12 @@ def branching(self, x, u):
     ],
 )
 @pytest.mark.parametrize("base", [DiscreteMap, SampledODE])
-def test_what_people_write_is_enclosed(dynamics, base, rng):
-    plant = system(dynamics, base, gain=0.5)
+def test_what_people_write_is_enclosed(dynamics, base):
+    plant, rng = system(dynamics, base, gain=0.5), np.random.default_rng(0)
     abstraction = GridAbstraction(plant, GRID, INPUTS)
-    cells, actions = rng.integers(len(GRID), size=25), rng.integers(len(INPUTS), size=25)
+    cells, actions = rng.integers(len(GRID), size=200), rng.integers(len(INPUTS), size=200)
     enabled = abstraction.arena.fan_out(cells, actions) > 0
-    assert enabled.sum() >= 5
+    assert enabled.sum() >= 40
     for cell, action in zip(cells[enabled], actions[enabled], strict=True):
         after = plant.step(GRID.point(cell) + rng.uniform(-0.05, 0.05, 2), INPUTS.point(action))
         listed = GRID.point(abstraction.arena.successors(np.array([cell]), np.array([action])))

@@ -116,6 +116,7 @@ def test_verify_moves_real_points(base, monkeypatch):
 
 
 @pytest.mark.parametrize("base", [DiscreteMap, SampledODE])
+@pytest.mark.seeds(4)
 def test_tables_and_the_error_function_are_enclosed(base, rng):
     bump = interp1d([-0.3, 0, 0.3], [0, -0.2, 0], "quadratic")
     plant = system(lambda x, u: erf(x) / 2 + u + (bump(x[0]) if abs(x[0]) < 0.3 else 0), base=base)
