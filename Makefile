@@ -11,9 +11,10 @@ picture: $(VENV)/.base
 	$(BIN)/python docs/picture.py
 
 # Each worker starts on a stretch of neighbouring tests, which share their designs. Its kernels get
-# two threads, so that threads are tested; more threads for BLAS would only spin.
+# two threads, so that threads are tested; more threads for BLAS would only spin. Bytecode is kept,
+# or each of the tests' own processes would compile the source again.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=2 \
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=2 PYTHONDONTWRITEBYTECODE= \
 		$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev

@@ -321,8 +321,8 @@ def assert_computes(graph, function, points, special=(-1, 0, 0.5, 1), seed=0):
     at = rng.uniform(-2, 2, (points, 3))
     at[: points // 10, 0] = rng.choice(special, points // 10)
     traced = np.array(np.broadcast_arrays(*graph([at.T[:2], at.T[2:]]), at[:, 0])[:-1]).T
-    defined, typical = 0, np.nan_to_num(abs(traced), posinf=0).clip(0, 100).mean()
-    for point, found in zip(at, traced, strict=True):
+    defined, expected = [], []
+    for number, point in enumerate(at):
         try:
             with np.errstate(all="ignore"):
                 result = function(point[:2].copy(), point[2:].copy())
@@ -331,8 +331,12 @@ def assert_computes(graph, function, points, special=(-1, 0, 0.5, 1), seed=0):
             assert not np.isfinite(np.hstack(values)).all(), point
             continue
         parts = result if isinstance(result, list | tuple) else [result]
-        expected = np.concatenate([np.ravel(np.asarray(part, float)) for part in parts])
-        size = np.nan_to_num(abs(expected), posinf=0).max()
-        assert np.allclose(found, expected, 1e-8, 1e-12 * max(size, typical), equal_nan=True), point
-        defined += 1
-    return defined
+        expected.append(np.concatenate([np.ravel(np.asarray(part, float)) for part in parts]))
+        defined.append(number)
+    if defined:
+        typical = np.nan_to_num(abs(traced), posinf=0).clip(0, 100).mean()
+        sizes = np.nan_to_num(np.abs(expected), posinf=0).max(axis=1, keepdims=True)
+        slack = 1e-12 * np.maximum(sizes, typical)
+        same = np.isclose(traced[defined], expected, 1e-8, slack, equal_nan=True).all(axis=1)
+        assert same.all(), at[defined][~same]
+    return len(defined)

@@ -3,6 +3,7 @@
 import ast
 import io
 import os
+import re
 import shutil
 import stat
 import subprocess
@@ -69,11 +70,8 @@ def test_without_the_jit_the_cause_is_named():
 
 
 def test_a_cached_kernel_calls_no_compiled_code_of_another_file():
-    trees = [
-        ast.parse(path.read_text("utf-8"))
-        for name in PACKAGES
-        for path in (ROOT / name).rglob("*.py")
-    ]
+    texts = (path.read_text("utf-8") for name in PACKAGES for path in (ROOT / name).rglob("*.py"))
+    trees = [ast.parse(text) for text in texts if re.search("@(njit|inlined|kernel)", text)]
 
     def decorated(tree, *words):
         functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
