@@ -63,10 +63,11 @@ def _is_smooth(system: KalmanEstimate, grid: Grid) -> bool:
     return bool((stds >= SMOOTH * grid.step)[stds > 0].all())
 
 
-def _too_coarse(system: KalmanEstimate, grid: Grid) -> bool:
+def _too_coarse(system: KalmanEstimate, grid: Grid, fallback: bool) -> bool:
     """Whether the opponent's choice within a cell would outweigh the noise, so that tracking does
     better. With one or two states it costs little to try all the same."""
-    return grid.dimension > 2 and bool((system.steps[-1].spreads < _FAINT * grid.step).all())
+    least = 2 * _FAINT if fallback else _FAINT
+    return grid.dimension > 2 and bool((system.steps[-1].spreads < least * grid.step).all())
 
 
 def _least_in_sight(risks: list[float], grids_left: int) -> float:
@@ -120,7 +121,7 @@ class GameSearch:
         horizons, allowed = list(self._horizons()), self.request.allowed_risk()
         system = self._filter(horizons[-1])
         grids, risks = self._grids(system), list[float]()
-        if self.states is None and _too_coarse(system, grids[-1]):
+        if self.states is None and _too_coarse(system, grids[-1], bool(self._fallback)):
             raise ValueError(
                 "the noise of a step is far smaller than any cell that the game can have"
             )
