@@ -12,9 +12,11 @@ picture: $(VENV)/.base
 
 # Each worker starts on a stretch of neighbouring tests, which share their designs. Its kernels get
 # two threads, so that threads are tested; more threads for BLAS would only spin. Bytecode is kept,
-# or each of the tests' own processes would compile the source again.
+# or each of the tests' own processes would compile the source again. And glibc is told to keep the
+# memory of NumPy's temporaries, which it would otherwise ask of the system again and again.
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=2 PYTHONDONTWRITEBYTECODE= \
+		MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 \
 		$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
