@@ -182,6 +182,8 @@ class NonlinearSearch:
             estimate=relation.estimate,
             confidence=request.confidence,
         )
+        if milder.parsed != request.parsed:
+            milder = milder.for_ever() or milder
         trial = self._assessed(milder, self.best, NonlinearRelation(error, relation.steps))
         return trial.risk <= request.allowed_risk()
 

@@ -13,7 +13,7 @@ from controllers.search.nonlinear.descent import descended
 from controllers.search.nonlinear.estimate import Linearisation
 from controllers.search.nonlinear.nonlinear_search import NonlinearSearch
 from controllers.search.nonlinear.reweighting import Reweighting
-from transys import Box, SampledODE
+from transys import Box, DiscreteMap, SampledODE, Unrealizable
 from transys.support.progress import progress_bar
 
 
@@ -76,3 +76,16 @@ def test_no_unit_matters(units):
     )
     tube = design(**given, progress=False).relation.tube
     assert result.relation.tube[-1] / units == pytest.approx(tube[-1], rel=0.05)
+
+
+def test_a_formula_is_refused_where_both_its_alternatives_fail():
+    class Room(DiscreteMap):
+        state_dimension = input_dimension = 1
+
+        def dynamics(self, x, u):
+            return [0.9 * x[0] + 0.1 * u[0] + 0.01 * np.sin(x[0])]
+
+    regions = {"warm": Box(20.5, 21), "far": Box(40, 41)}
+    problem = {"inputs": Box(10, 30), "initial": 16, "process_noise": 0.4, "sensor_noise": 0.01}
+    with pytest.raises(Unrealizable, match="not solved"):
+        design(Room(), "F[0:3] far | F G warm", regions, **problem)
