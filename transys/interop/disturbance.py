@@ -25,7 +25,9 @@ of those integrals is enclosed in G W, for a matrix G and a box W.
 G has the held columns first, and then those of the rest. The exponentials that give each p are
 those of ``sampled_flow``: proved for a small stiff model, and otherwise taken as exact. The sums,
 the products and V are in floating point. Their round-off is not bounded, but allowed for: the rest
-is widened by 1e-9 of how far each state is moved.
+is widened by 1e-9 of how far d - c moves each state. Two things get no such allowance. The push of
+c is taken as exact, like that of a held input. And a state that is moved less than 1e-150 times as
+far as another may get no rest, since its entries of V underflow.
 """
 
 from __future__ import annotations
@@ -83,7 +85,7 @@ def _is_within(share: float, rest: Array, held: Array, radius: Array) -> bool:
 def _axes(factor: Array, *, principal: bool) -> tuple[Array, Array]:
     """Axes, as columns, for the states that are moved; and the rows that give coordinates along
     them. ``factor`` is that of g's Gramian. Each state counts in units of how far it is moved."""
-    unit = np.linalg.norm(factor, axis=1)
+    unit = np.hypot.reduce(abs(factor), axis=1)  # a square could round to 0
     moved = np.flatnonzero(unit)
     turn = np.eye(moved.size)
     if principal and moved.size:
@@ -126,7 +128,7 @@ def _stretches(pieces: Array, count: int, along: Array, radius: Array) -> tuple[
     held, misfit = [], np.zeros(len(along))
     for stretch in np.array_split(pieces, count):
         held.append(stretch.sum(axis=0))
-        parts, whole = along @ stretch, along @ held[-1]
+        parts, whole = along @ (stretch * radius), along @ (held[-1] * radius)
         shares = np.maximum((parts * whole).sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        misfit += abs(parts - shares / shares.sum(axis=0) * whole).sum(axis=0) @ radius
+        misfit += abs(parts - shares / shares.sum(axis=0) * whole).sum(axis=(0, 2))
     return np.hstack(held), misfit

@@ -170,3 +170,11 @@ def test_a_stiff_model_keeps_its_conserved_sum():
     np.testing.assert_allclose(plant.A, [[5 / 8, 5 / 8], [3 / 8, 3 / 8]], 2e-12)
     assert plant.B.sum() == pytest.approx(1, abs=2e-12)
     assert abs(under_disturbance(plant, Box(-1, 1)).F.sum(axis=0)).sum() >= 1
+
+
+@pytest.mark.parametrize("gain, bound", [(1e-170, 1), (1, 1e-170), (1e170, 1e-170), (1e170, 1)])
+def test_a_disturbance_whose_square_is_out_of_range_is_enclosed(gain, bound):
+    """A held d moves nothing. One that follows the swing moves each state by the mean of |sin|."""
+    plant = enclosed([[0, 2 * np.pi], [-2 * np.pi, 0]], [0, gain], 1.0, Box(-bound, bound))
+    reach = support(plant.F, plant.sampled_from.enclosure, np.eye(2)) / (gain * bound)
+    assert (2 / np.pi <= reach).all() and (reach <= 0.9).all()
