@@ -78,7 +78,7 @@ def test_no_unit_matters(units):
     assert result.relation.tube[-1] / units == pytest.approx(tube[-1], rel=0.05)
 
 
-def test_a_formula_is_refused_where_both_its_alternatives_fail():
+def test_a_formula_is_refused_where_both_its_alternatives_fail(monkeypatch):
     class Room(DiscreteMap):
         state_dimension = input_dimension = 1
 
@@ -87,5 +87,6 @@ def test_a_formula_is_refused_where_both_its_alternatives_fail():
 
     regions = {"warm": Box(20.5, 21), "far": Box(40, 41)}
     problem = {"inputs": Box(10, 30), "initial": 16, "process_noise": 0.4, "sensor_noise": 0.01}
+    monkeypatch.setattr(NonlinearSearch, "_detours", lambda self, cycling: self._attempt(16, False))
     with pytest.raises(Unrealizable, match="not solved"):
         design(Room(), "F[0:3] far | F G warm", regions, **problem)
