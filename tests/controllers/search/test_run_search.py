@@ -1,6 +1,5 @@
 import _thread
 import itertools
-import signal
 import subprocess
 import sys
 
@@ -184,12 +183,10 @@ def test_a_search_shows_its_stage_and_keeps_to_its_time(capsys):
     assert "design" in capsys.readouterr().err
 
 
-def test_ctrl_c_stops_the_solver(monkeypatch, request):
+def test_ctrl_c_stops_the_solver(monkeypatch):
     from controllers.search.clock import Clock
 
     monkeypatch.setattr(Clock, "tick", lambda _: _thread.interrupt_main())
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
         design(**published.PROBLEMS["doors"]())
 
