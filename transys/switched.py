@@ -57,11 +57,17 @@ class SwitchedSystem(Value, ContinuousSystem):
 
     @cached_property
     def _steps(self) -> Array:
-        """For each mode: the state's matrix, and the matrix of a constant push and of its bound."""
+        """For each mode: the state's matrix, and the matrix of a constant push."""
         identity, period = np.eye(self.state_dimension), self.sampling_time
         return np.array(
-            [(A, identity, identity) if period is None else _sampled(A, period) for A in self.A]
+            [(A, identity) if period is None else proved_flow(A, period) for A in self.A]
         )
+
+    @cached_property
+    def _bounds(self) -> Array:
+        """For each mode, the matrix that bounds what a disturbance adds in a step."""
+        identity, period = np.eye(self.state_dimension), self.sampling_time
+        return np.array([identity if period is None else _growth(A, period) for A in self.A])
 
     def _mode(self, u: Array) -> int:
         found = np.flatnonzero(self.labels == u[0])
@@ -81,8 +87,9 @@ class SwitchedSystem(Value, ContinuousSystem):
 
     def affine_maps(self, inputs: Array, disturbance: Array) -> AffineMaps:
         modes = [self._mode(u) for u in inputs]
-        (matrices, pushes, bounds), b = self._steps[modes].swapaxes(0, 1), self.b[modes, :, None]
+        (matrices, pushes), b = self._steps[modes].swapaxes(0, 1), self.b[modes, :, None]
         scale = self.state_dimension * (abs(pushes) @ abs(b)).max(axis=0)[:, 0]
+        bounds = self._bounds[modes] if disturbance.any() else np.zeros_like(matrices)
         return AffineMaps(matrices, (pushes @ b)[..., 0], bounds @ disturbance, scale)
 
     def __repr__(self) -> str:
@@ -90,7 +97,7 @@ class SwitchedSystem(Value, ContinuousSystem):
         return f"<{type(self).__name__}: {', '.join(sizes)}>"
 
 
-def _sampled(A: Array, period: float) -> tuple[Array, Array, Array]:
-    """exp(A t) at the period, its integral, and that of exp(M t)."""
+def _growth(A: Array, period: float) -> Array:
+    """The integral of exp(M t) over the period."""
     sizes = np.where(np.eye(len(A), dtype=bool), A, abs(A))
-    return *proved_flow(A, period), abs(proved_flow(sizes, period)[1])
+    return abs(proved_flow(sizes, period)[1])

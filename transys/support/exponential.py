@@ -20,6 +20,7 @@ import numpy as np
 from .validation import Array
 
 _SMALL, _FLOAT_BITS, _MOST_BITS = 32, 1100, 2**15
+_FEW = 8  # rows, up to which converting to FLINT's integers costs more than it saves
 
 
 def exponential(M: Array, t: float) -> Array:
@@ -57,6 +58,8 @@ def _series(X: Any, bits: int) -> tuple[Any, Any]:
 
 
 def _product(left: Any, right: Any) -> Any:
+    if len(left) <= _FEW:
+        return left @ right
     from flint import fmpz_mat
 
     product = fmpz_mat(left.tolist()) * fmpz_mat(right.tolist())
