@@ -1,6 +1,6 @@
 """Time design() on published plants, and hold each promise against a simulation.
 
-    python benchmarks/designs.py [PROBLEM ...] [--hospital FILE] [--rods]
+    python benchmarks/designs.py [PROBLEM ...] [--hospital FILE] [--station FILE] [--rods]
 
 Each problem runs in a process of its own, whose peak memory is read before the simulation.
 """
@@ -34,12 +34,15 @@ def measure(arguments, runs):
 def main():
     parser = problem_parser(__doc__, published.PROBLEMS)
     parser.add_argument("--hospital", help="a .mat file with K and D of NLEVP's hospital problem")
+    parser.add_argument("--station", help="a .mat file with A, B and C of SLICOT's space station")
     parser.add_argument("--rods", action="store_true", help="only rods, of 20 to 200 slices")
     parser.add_argument("--runs", type=int, default=10_000)
     options = parser.parse_args()
     problems = {name: published.PROBLEMS[name]() for name in options.problems or published.PROBLEMS}
     if options.hospital:
         problems["hospital"] = published.hospital(options.hospital)
+    if options.station:
+        problems["station"] = published.station(options.station)
     if options.rods:
         problems = {"rod " + str(n): published.rod(n) for n in (20, 50, 100, 150, 200)}
     columns = ("States", "Asked", "Promised", "Observed", "Disk", "Warm", "Memory")
