@@ -308,13 +308,13 @@ def _without_a_grid(
 
     def game() -> Outcome:
         try:
-            fallback = 0 if tracking.noise_outweighs() else tracking.steps_needed
+            fallback = 0 if tracking.noise_outweighs else tracking.steps_needed
             return GameSearch(request, None, clock, fallback=fallback).outcome()
         except ValueError as unplayable:
             return Outcome(None, None, str(unplayable), False)
 
     # With few states the game is quick, and where noise is the limit it mostly does better.
-    game_first = request.plant.state_dimension <= _FEW_STATES and tracking.noise_outweighs()
+    game_first = request.plant.state_dimension <= _FEW_STATES and tracking.noise_outweighs
     first = game() if game_first else tracking.outcome()
     if first.risk <= request.allowed_risk() or first.timed_out:
         return first

@@ -154,12 +154,10 @@ class FaceChoice:
         clearances, response, count = self.clearances, self.clearances.response, len(self._number)
         ends = [slot for demand in self._demands for slot in (demand.slots[0], demand.slots[-1])]
         marks = np.unique([*ends, *self.unrolling.marks])
-        looked_at = np.isin(response.slots, np.r_[marks, (marks[1:] + marks[:-1]) // 2])
-        looked_at &= response.coarse | (response.steps < response.prefix)
+        looked_at = response.few_samples_at(np.r_[marks, (marks[1:] + marks[:-1]) // 2])
+        for_inputs = looked_at | response.few_samples_at(response.knots)
         inputs = clearances.of_inputs(self._deadline)
-        inputs = inputs.where(
-            (inputs.promise != WISH) & (looked_at | response.at_knot)[inputs.sample]
-        )
+        inputs = inputs.where((inputs.promise != WISH) & for_inputs[inputs.sample])
         inputs = inputs._replace(promise=np.full(inputs.sample.size, count))
         demands = self._rows.where(looked_at[self._rows.sample])
         rows = clearances.steerable(Rows.joined([demands, inputs]))

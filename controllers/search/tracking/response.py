@@ -140,11 +140,14 @@ class Response:
         return [*turns, turn], values + orbit
 
     @property
-    def at_knot(self) -> Mask:
-        """The samples at which the inputs can turn, in the prefix and the ``coarse`` turns."""
+    def knots(self) -> Array:
+        """The slots at which the inputs can turn."""
         early, late = self._knots
-        at_one = np.isin(self.slots, np.r_[early, self.prefix + late.round()])
-        return at_one & (self.coarse | (self.steps < self.prefix))
+        return np.r_[early, self.prefix + late.round()]
+
+    def few_samples_at(self, slots: Array) -> Mask:
+        """The samples at these slots, in the prefix and the ``coarse`` turns."""
+        return np.isin(self.slots, slots) & (self.coarse | (self.steps < self.prefix))
 
     def values(self, parameters: Array) -> Array:
         """The columns of one run, by sample."""

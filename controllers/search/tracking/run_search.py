@@ -8,8 +8,7 @@
 4. *Jumps.* All of this keeps the straight lines between the samples clear of obstacles. Try again
    without that.
 
-A stage goes on only while its steps close a fair share of what is still missing, so a refusal takes
-little longer than the hardest success beside it.
+A stage goes on only while its steps close a fair share of what is still missing.
 
 Where the first gains have a poor disk margin, others that have a fair one are tried before them. A
 run that solves the problem is then improved: it should stay where the formula last wanted it.
@@ -97,6 +96,7 @@ class RunSearch:
             advice="a last step for each G" * bool(restless),
         )
 
+    @functools.cached_property
     def noise_outweighs(self) -> bool:
         """Whether the lasting error alone overflows some region or range too often."""
         from scipy.special import ndtri
