@@ -16,6 +16,13 @@ def posed(plant, formula, inputs, initial, confidence, **regions):
     return dict(zip(names, (plant, formula, regions, inputs, initial, confidence), strict=True))
 
 
+def robot(sampling_time):
+    """A point mass in the plane, whose position is measured."""
+    B, C = np.eye(4, 2, -2), np.eye(2, 4)
+    noise = {"F": 0.005 * B, "E": 0.01 * np.eye(2)}
+    return from_continuous(np.eye(4, k=2), B, sampling_time, C=C, H=C, **noise)
+
+
 def building():
     """The paper's two rooms."""
     study = smart_building

@@ -15,17 +15,11 @@ from timing import median_time, peak_megabytes, print_table, problem_parser
 
 import published
 from controllers import design
-from transys import Box, Union, Unrealizable, from_continuous
+from published import robot
+from transys import Box, Union, Unrealizable
 
 THRUST = Box([-0.5, -0.5], [0.5, 0.5])
 HALVINGS = 6  # of the interval in which the edge lies, which is first a factor of 2 wide
-
-
-def robot(sampling_time):
-    """A point mass in the plane, whose position is measured."""
-    B, C = np.eye(4, 2, -2), np.eye(2, 4)
-    noise = {"F": 0.005 * B, "E": 0.01 * np.eye(2)}
-    return from_continuous(np.eye(4, k=2), B, sampling_time, C=C, H=C, **noise)
 
 
 def square(centre, radius):

@@ -5,7 +5,8 @@ import pytest
 
 import published
 from controllers import design, load, simulate
-from transys import Box, LTISystem, Union, from_continuous
+from published import robot
+from transys import Box, LTISystem, Union
 
 CART = LTISystem([[1, 1], [0, 1]], [0.5, 1], H=[1, 0], F=[0, 1e-4])
 HOPPER = LTISystem(np.eye(2), np.eye(2), F=1e-3 * np.eye(2))
@@ -19,13 +20,6 @@ def calm_run(result, steps):
 def along_lines(z):
     shares = np.linspace(0, 1, 101)[:, None, None]
     return shares * z[1:] + (1 - shares) * z[:-1]
-
-
-def robot(sampling_time):
-    B, C = np.eye(4, 2, -2), np.eye(2, 4)
-    return from_continuous(
-        np.eye(4, k=2), B, sampling_time, C=C, H=C, F=0.005 * B, E=0.01 * C[:, :2]
-    )
 
 
 @pytest.mark.parametrize("name", ["either_or", "doors"])
