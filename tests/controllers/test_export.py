@@ -89,7 +89,7 @@ def test_a_tracked_run_gives_pythons_inputs(study, tmp_path):
     assert unit.code([math.nan, 0]) == 1 and (list(unit.state), list(unit.u)) == before
 
 
-@pytest.mark.parametrize("name", ["motor", "rooms"])
+@pytest.mark.parametrize("name", ["motor", "rooms", "column"])
 def test_a_design_for_an_uncertain_plant_gives_pythons_inputs(name, tmp_path):
     result = design(**published_ranges.PROBLEMS[name](), time_limit=600)
     runs = simulate(result.controller, 500)
