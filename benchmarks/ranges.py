@@ -8,9 +8,9 @@ that of the worst promise on the worst of the corners and of 32 inner plants, in
 
 import functools
 
-import published_ranges
 from timing import median_time, peak_megabytes, print_table, problem_parser, rounded_down
 
+import published_ranges
 from controllers import design
 
 

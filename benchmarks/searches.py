@@ -3,8 +3,8 @@
     python benchmarks/searches.py [PROBLEM ...]
     python benchmarks/searches.py --refusals [PROBLEM ...]
 
-For a refusal, the limits of a published problem's inputs shrink, or its noise grows, until it is
-refused. The two requests on either side of that edge are timed once, in CPU time.
+For a refusal, the limits of a problem's inputs shrink, or its noise or its parameters' ranges grow,
+until it is refused. The two requests on either side of that edge are timed once, in CPU time.
 """
 
 import functools
@@ -14,9 +14,11 @@ import numpy as np
 from timing import median_time, peak_megabytes, print_table, problem_parser
 
 import published
+import published_nonlinear
+import published_ranges
 from controllers import design
 from published import robot
-from transys import Box, Union, Unrealizable
+from transys import Box, Uncertain, Union, Unrealizable
 
 THRUST = Box([-0.5, -0.5], [0.5, 0.5])
 HALVINGS = 6  # of the interval in which the edge lies, which is first a factor of 2 wide
@@ -60,6 +62,14 @@ CHOICES = {
 }
 
 
+KNOWN = (
+    published.PROBLEMS
+    | CHOICES
+    | {f"{name}-ranges": problem for name, problem in published_ranges.PROBLEMS.items()}
+    | published_nonlinear.PROBLEMS
+)
+
+
 def measure_choices(arguments):
     seconds, result = median_time(lambda: design(**arguments, progress=False))
     if not result.verify().proved:
@@ -67,14 +77,29 @@ def measure_choices(arguments):
     return seconds, (f"{seconds:.2f} s", f"{peak_megabytes():.0f} MB")
 
 
+def scaled(box, factor):
+    """About its centre. Half-widths stand for a box too."""
+    if not isinstance(box, Box):
+        return factor * np.asarray(box)
+    return Box(box.centre - factor * box.radius, box.centre + factor * box.radius)
+
+
 def weaker(arguments, factor):
-    limits = arguments["inputs"]
-    radius = limits.radius / factor
-    return arguments | {"inputs": Box(limits.centre - radius, limits.centre + radius)}
+    return arguments | {"inputs": scaled(arguments["inputs"], 1 / factor)}
 
 
 def noisier(arguments, factor):
+    """For an ``Uncertain`` plant it is the ranges that grow, and none of them past 0."""
     plant = arguments["plant"]
+    if isinstance(plant, Uncertain):
+        ranges = {}
+        for name, (low, high) in plant.ranges.items():
+            more = (factor - 1) * (high - low) / 2
+            least = low - more if low < 0 else low * (2 * low / (low + high)) ** (factor - 1)
+            ranges[name] = least, high + more
+        return arguments | {"plant": Uncertain(plant.function, **ranges)}
+    if bounds := {"process_noise", "sensor_noise"} & set(arguments):
+        return arguments | {name: scaled(arguments[name], factor) for name in bounds}
     return arguments | {"plant": plant.replace(F=factor * plant.F, E=factor * plant.E)}
 
 
@@ -105,12 +130,11 @@ def measure_refusals(arguments):
 
 
 def main():
-    known = CHOICES | published.PROBLEMS
-    parser = problem_parser(__doc__, known)
+    parser = problem_parser(__doc__, KNOWN)
     parser.add_argument("--refusals", action="store_true")
     options = parser.parse_args()
     names = options.problems or (published.PROBLEMS if options.refusals else CHOICES)
-    problems = {name: known[name]() for name in names}
+    problems = {name: KNOWN[name]() for name in names}
     if options.refusals:
         columns = ("Weaker: solved", "refused", "Noisier: solved", "refused")
         print_table(columns, measure_refusals, problems)

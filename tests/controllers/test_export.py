@@ -6,10 +6,10 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
-import published_ranges
 import pytest
 
 import published
+import published_ranges
 from case_studies import cart_pole, door_puzzle, patrol
 from case_studies.nonlinear import quadrotor
 from controllers import design, export_c, refine, relate, simulate, synthesize

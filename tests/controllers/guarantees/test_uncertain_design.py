@@ -6,10 +6,10 @@ import itertools
 import re
 
 import numpy as np
-import published_ranges
 import pytest
 from scipy.special import ndtr
 
+import published_ranges
 from case_studies import cruise_control, two_masses
 from controllers import design, load, simulate
 from controllers.files import archive
