@@ -31,7 +31,7 @@ class Squares(NamedTuple):
     @classmethod
     def of(cls, matrix: Array, offset: Array) -> Squares:
         """The same cost, from a tall matrix."""
-        factor, size = triangle(np.c_[matrix, offset]), matrix.shape[1]
+        factor, size = _triangle(np.c_[matrix, offset]), matrix.shape[1]
         return cls(factor[:size, :-1], factor[:size, -1], float(np.sum(factor[size:, -1] ** 2)))
 
     def at(self, parameters: Array) -> float:
@@ -63,9 +63,9 @@ class Squares(NamedTuple):
         """The parameters of least cost with ``room + slope @ parameters >= 0``, if any."""
         return None if (found := self.solved(room, slope)) is None else found.point
 
-    def solved(self, room: Array, slope: Array) -> Solution | None:
+    def solved(self, room: Array, slope: Array, likely: Indices | None = None) -> Solution | None:
         """The same, with the duals. Few rows bind, so each round keeps those that did in the last,
-        and adds those that it broke most."""
+        and adds those that it broke most. The first also takes those that are ``likely`` to."""
         chosen, duals = np.zeros(0, int), np.zeros(room.size)
         point = self.parameters(np.zeros(self.offset.size))
         for done in range(_ROUNDS):
@@ -80,6 +80,8 @@ class Squares(NamedTuple):
                 chosen = chosen[duals[chosen] > 0]
             count = max(_ROWS_IN_A_ROUND, chosen.size)
             chosen = np.r_[chosen, worst_of(broken, left[broken], count)]
+            if done == 0 and likely is not None:
+                chosen = np.union1d(chosen, likely)
             if (found := _shortest(*self.rows_in_x(room[chosen], slope[chosen]))) is None:
                 return None
             point, duals[chosen] = self.parameters(found.point), found.duals
@@ -124,6 +126,16 @@ def _shortest(normals: Array, needs: Array) -> Solution | None:
     return Solution(x, 2 * weights / lengths)
 
 
-def triangle(matrix: Array) -> Array:
+def rough_triangle(blocks: list[Array]) -> Array:
+    """About the R of the stacked blocks' QR factorisation, from the normal equations. That is
+    several times as quick, and good enough for the curvature in Newton's method."""
+    gram = sum(block.T @ block for block in blocks)
+    try:
+        return np.asarray(np.linalg.cholesky(gram + 1e-13 * np.diag(np.diag(gram))).T)
+    except np.linalg.LinAlgError:
+        return _triangle(np.vstack(blocks))
+
+
+def _triangle(matrix: Array) -> Array:
     """The R of a QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

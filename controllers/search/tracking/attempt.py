@@ -144,14 +144,15 @@ class Attempt:
         """The work that went into the choice of faces."""
         return self._choice.spent if self.layout.unrolling.has_choices else 0.0
 
-    def fitted(self, witness: Witness) -> Sketch | None:
-        """The most comfortable run in these corridors."""
-        found = fit(self.clearances, self.clearances.of_witness(witness), self.layout.deadline)
+    def fitted(self, witness: Witness, like: Fit | None = None) -> Sketch | None:
+        """The most comfortable run in these corridors. For ``like`` see ``fit``."""
+        rows = self.clearances.of_witness(witness)
+        found = fit(self.clearances, rows, self.layout.deadline, like)
         return None if found is None else Sketch(witness, found, found.score)
 
     def refitted(self, sketch: Sketch) -> Sketch | None:
         """A sketch for other gains, fitted to these. Other faces may suit them better."""
-        found = self.fitted(sketch.witness)
+        found = self.fitted(sketch.witness, sketch.fit)
         if self.layout.unrolling.has_choices and found is not None and found.fit.score < 0:
             return _better_of(found, self._near(found.fit.parameters))
         return found
@@ -198,13 +199,13 @@ class Attempt:
 
     def polished(self, sketch: Sketch) -> Draft | None:
         """The smoothest run found with no more than the allowed risk, or else the safest."""
-        best, unrolling = self._draft(sketch.witness, sketch.fit.score), self.layout.unrolling
+        best, unrolling = self._draft(sketch.witness, sketch.fit), self.layout.unrolling
         for _ in range(_ROUNDS if unrolling.has_choices else 0):
             if best is None:
                 break
             if _same(witness := self._choice.witness(best.parameters), best.witness):
                 break
-            again = self._draft(witness, sketch.fit.score)
+            again = self._draft(witness, sketch.fit._replace(parameters=best.parameters))
             if again is None or not self._better(again, best):
                 break
             best = again
@@ -218,9 +219,9 @@ class Attempt:
             return draft.risk < 0.999 * other.risk
         return draft.risk <= self.allowed and draft.roughness < 0.99 * other.roughness
 
-    def _draft(self, witness: Witness, score: float) -> Draft | None:
+    def _draft(self, witness: Witness, near: Fit) -> Draft | None:
         cost, best = roughness(self.clearances, witness), None
-        for sharing, parameters in self._runs(witness, cost, score):
+        for sharing, parameters in self._runs(witness, cost, near):
             if parameters is not None:
                 risk, blame = sharing.risks(parameters)[1].max(), sharing.blame(parameters)
                 risk = 0.0 if self.clearances.request.certain else risk
@@ -232,12 +233,12 @@ class Attempt:
         return best
 
     def _runs(
-        self, witness: Witness, cost: Squares, score: float
+        self, witness: Witness, cost: Squares, near: Fit
     ) -> Iterator[tuple[RiskSharing, Array | None]]:
         """Runs in these corridors, the most desirable first. After a whole formula's deadline we
         wish to stay where it ended, and failing that to keep the inputs in range."""
         clearances, rows = self.clearances, self.clearances.of_witness(witness)
-        comforts = [score / 2, 0.0] if score > 0 else [0.0]
+        comforts = [near.score / 2, 0.0] if near.score > 0 else [0.0]
         needs = [rows, rows.where(rows.promise != WISH)] if clearances.whole else [rows]
         for demanded in needs:
             sharing = RiskSharing(clearances, cost, demanded)
@@ -248,7 +249,7 @@ class Attempt:
                 for wished in wishes:
                     yield sharing, smoothest(clearances, witness, cost, wished, comfort)
             if not clearances.request.certain:
-                yield sharing, sharing.share(self.allowed)
+                yield sharing, sharing.share(self.allowed, near.parameters)
 
 
 def _better_of(*sketches: Sketch | None) -> Sketch | None:

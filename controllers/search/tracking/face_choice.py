@@ -30,6 +30,7 @@ from transys.support.validation import Array, Indices, Mask
 from .clearances import WISH, Clearances, Rows
 from .unrolling import Demand, Gate, Node, Unrolling
 
+_MOST_MARGIN = 0.7, 1.0  # in scales, of an input and a face: past that, every row would bind
 _COMFORT = 0.05  # the share of its scale that is added to each row's margin
 _MET = 0.04  # a choice needs no branch if one of its options costs the run no more than this
 _SLIGHT = 0.05  # a row is taken in once the run cuts so far into its margin
@@ -165,7 +166,9 @@ class FaceChoice:
         self._owner, self._first = rows.promise, np.searchsorted(rows.promise, range(count + 2))
 
         scale, self._effort = clearances.scale[rows.column], clearances.effort(self._deadline)
-        self._unit = clearances.margin(rows) / scale + _COMFORT
+        margin, most = clearances.margin(rows), np.where(rows.promise == count, *_MOST_MARGIN)
+        waived = np.maximum(margin - most * scale, 0)
+        self._unit = (margin - waived) / scale + _COMFORT
         places, self._place = np.unique(
             np.ravel_multi_index((rows.sample, rows.column), response.base.shape),
             return_inverse=True,
@@ -174,7 +177,7 @@ class FaceChoice:
         self._normals, values = self._effort.rows_in_x(response.base[at], response.slope[at])
         room = rows.free_room + rows.sign * values[self._place] - clearances.sigmas * rows.std
         self._factor = -rows.sign / scale / self._unit
-        self._needs = (_COMFORT - room / scale) / self._unit
+        self._needs = (_COMFORT - (room + waived) / scale) / self._unit
 
         none, x = np.zeros(0, int), np.zeros(response.parameters)
         limits = np.arange(*self._first[-2:]), none

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from controllers.guarantees.tracking.witness import Witness
-from controllers.search.squares import Squares, triangle
+from controllers.search.squares import Squares, rough_triangle
 from transys.support.validation import Array
 
 from .clearances import WISH, Clearances, Rows
@@ -24,7 +24,8 @@ _IDLE_WEIGHT = 1e-4  # on inputs at rest other than the least
 _STRAY_COST, _STRETCH = 100.0, 1.2  # on leaving a region after the task; see ``ending``
 _NORM = 8  # the greatest of several promises' risks is smoothed to this norm of them
 _QUIET = 1e-3  # a margin below this share of its scale is kept whole, and not traded
-_NEWTON_STEPS = 12
+_NEWTON_STEPS, _STEP_LENGTHS = 12, (4, 2, 1, 0.5, 0.2, 0.05)
+_PRICES = (1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)  # of roughness, against that of the smoothest run
 
 
 def roughness(
@@ -147,26 +148,37 @@ class RiskSharing:
         self.traded = (rows.promise != WISH) & (generous > _QUIET)
         self.least_room = np.where(generous > _QUIET, 0.5 * self.std, generous)
         self.promise = np.unique(rows.promise, return_inverse=True)[1]
+        self._demands = (self.room - self.least_room)[self.moves], self.slope[self.moves]
 
     def risks(self, parameters: Array) -> tuple[Array, Array]:
         """The risk of each row, and of each promise."""
         risk = self.clearances.risk(self.room + self.slope @ parameters, self.std) * self.traded
         return risk, np.bincount(self.promise, risk, 1) + 1e-300
 
-    def share(self, allowed: float) -> Array | None:
-        """The smoothest run found with no promise riskier than that, or else the safest."""
-        moves = self.moves
-        found = self.cost.least((self.room - self.least_room)[moves], self.slope[moves])
-        if found is None:
+    def share(self, allowed: float, roomy: Array) -> Array | None:
+        """The smoothest run found with no promise riskier than that, or else the safest.
+
+        The safest is sought first, from a ``roomy`` run. Only if it will do is smoothness weighed.
+        """
+        if (found := self.cost.least(*self._demands)) is None:
             return None
         price = 1 / max(self.cost.at(found), 1e-3 / self.clearances.response.prefix)
-        for _ in range(6):
-            before = self.risks(found)[1].max()
-            found, price = self._minimise(found, price), price / 10
-            worst = self.risks(found)[1].max()
-            if worst <= allowed or (worst > 0.998 * before and price * self.cost.at(found) < 1e-2):
-                break
-        return found
+        safest = self._minimise(roomy, price * _PRICES[-1], enough=allowed)
+        if not self._has_room(safest):
+            safest = self._minimise(found, price * _PRICES[-1], enough=allowed)
+        if self._worst(safest) > allowed:
+            return safest
+        for share in _PRICES:
+            if self._worst(found := self._minimise(found, price * share)) <= allowed:
+                return found
+        return safest
+
+    def _has_room(self, parameters: Array) -> bool:
+        room, slope = self._demands
+        return bool((room + slope @ parameters >= -1e-6).all())
+
+    def _worst(self, parameters: Array) -> float:
+        return float(self.risks(parameters)[1].max())
 
     def blame(self, parameters: Array) -> Array:
         """How much the greatest risk would fall if each row's ``std`` fell by a small share."""
@@ -174,6 +186,9 @@ class RiskSharing:
         return weight * slope * np.maximum(self.room + self.slope @ parameters, 0)
 
     def _objective(self, parameters: Array, price: float) -> float:
+        """Infinite if some row has less than its least room."""
+        if not self._has_room(parameters):
+            return np.inf
         totals = self.risks(parameters)[1]
         norm = totals.max() * np.sum((totals / totals.max()) ** _NORM) ** (1 / _NORM)
         return float(np.log(norm) + price * self.cost.at(parameters))
@@ -192,27 +207,18 @@ class RiskSharing:
             bend = depth * fall
         return weight, fall / std, bend / std**2
 
-    def _minimise(self, parameters: Array, price: float) -> Array:
-        value, moves = self._objective(parameters, price), self.moves
+    def _minimise(self, parameters: Array, price: float, enough: float = 0.0) -> Array:
+        """It ends early at a risk that is low ``enough``."""
+        value = self._objective(parameters, price)
         for _ in range(_NEWTON_STEPS):
-            target = self._model(parameters, price).least(
-                (self.room - self.least_room)[moves], self.slope[moves]
-            )
-            if target is None:
+            if (target := self._model(parameters, price).least(*self._demands)) is None:
                 break
-            trials = [
-                parameters + share * (target - parameters) for share in (4, 2, 1, 0.5, 0.2, 0.05)
-            ]
-            trials = [
-                t
-                for t in trials
-                if ((self.room + self.slope @ t - self.least_room)[moves] >= -1e-6).all()
-            ]
+            trials = [parameters + share * (target - parameters) for share in _STEP_LENGTHS]
             values = [self._objective(trial, price) for trial in trials]
-            if (gain := value - min(values, default=value)) <= 0:
+            if not (gain := value - min(values)) > 0:
                 break
             parameters, value = trials[int(np.argmin(values))], min(values)
-            if gain < 1e-3:
+            if gain < 1e-3 or self._worst(parameters) <= enough:
                 break
         return parameters
 
@@ -236,7 +242,7 @@ class RiskSharing:
             np.sqrt((_NORM - 1) * shares[live] / 2)[:, None] * centred,
             np.sqrt(price) * self.cost.matrix,
         ]
-        matrix = triangle(np.vstack(factors))
+        matrix = rough_triangle(factors)
         rough = self.cost.matrix.T @ (self.cost.matrix @ parameters + self.cost.offset)
         gradient = 2 * price * rough - pull @ self.slope
         return Squares(
