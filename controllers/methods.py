@@ -18,6 +18,7 @@ from transys.support.validation import flag, instance, number
 
 from .guarantees.design import Design
 from .guarantees.grid.problem import GridProblem
+from .guarantees.impossible.ceilings import impossibility
 from .guarantees.request import Request, Requirement
 from .guarantees.tracking.nonlinear_request import Code, Noise, NonlinearRequest, Sensors
 from .guarantees.tracking.rates import rated
@@ -306,20 +307,22 @@ def _without_a_grid(
     if _against_the_game(request, K, L):
         return tracking.outcome()
 
-    def game() -> Outcome:
+    def game(fallback: int) -> Outcome:
         try:
-            fallback = 0 if tracking.noise_outweighs else tracking.steps_needed
             return GameSearch(request, None, clock, fallback=fallback).outcome()
         except ValueError as unplayable:
             return Outcome(None, None, str(unplayable), False)
 
     # With few states the game is quick, and where noise is the limit it mostly does better.
     game_first = request.plant.state_dimension <= _FEW_STATES and tracking.noise_outweighs
-    first = game() if game_first else tracking.outcome()
+    first = game(0) if game_first else tracking.outcome()
     if first.risk <= request.allowed_risk() or first.timed_out:
         return first
     if game_first:
         played, tracked = first, tracking.outcome()
+    elif not tracking.limited_by_noise or (first.plan and impossibility(request.attainable())):
+        return first
     else:
-        tracked, played = first, game() if tracking.limited_by_noise else first
+        only_hope = first.plan is None and tracking.noise_outweighs
+        tracked, played = first, game(0 if only_hope else tracking.steps_needed)
     return played if played.risk < min(tracked.risk, 0.99) else tracked
