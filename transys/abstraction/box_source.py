@@ -21,7 +21,7 @@ import numpy as np
 from transys.continuous import ContinuousSystem, box_method
 from transys.geometry.grid import EDGE_TOLERANCE, Grid
 from transys.intervals.enclosures import Enclosures
-from transys.intervals.expressions import ZERO
+from transys.intervals.expressions import ZERO, dependent
 from transys.intervals.symmetry import is_invariant, is_periodic
 from transys.nonlinear import NonlinearSystem
 from transys.support.validation import Array, Indices, axes
@@ -106,6 +106,15 @@ class BoxSource:
         the checks of size."""
         if isinstance(system, NonlinearSystem):
             self.method.compare(system, self.grid)
+
+    @functools.cached_property
+    def axes_by_weight(self) -> list[int]:
+        """First those that enter the most operations of the dynamics, if these are known."""
+        every = range(self.grid.dimension)
+        if not isinstance(self.method, ProvedBoxes):
+            return list(every)
+        field = self.method.key.field()
+        return sorted(every, key=lambda axis: -len(dependent(field.f, [field.x[axis]])))
 
     def margin(self, size: Array | float) -> Array:
         """What is added to a radius, for the error and the round-off of numbers of that size."""

@@ -14,6 +14,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from transys.compiled.threads import mapped
+from transys.intervals.ball_kernel import LANES
 from transys.support.progress import progress_bar
 from transys.support.tasks import results
 from transys.support.validation import Indices
@@ -47,15 +48,25 @@ def _reduced(source: BoxSource, shared: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(1 if axis in shared else size for axis, size in enumerate(source.grid.shape))
 
 
+def _places(
+    source: BoxSource, reduced: tuple[int, ...], first: int, last: int
+) -> tuple[Indices, ...]:
+    """By axis, the positions of a task's entries.
+
+    Neighbouring pairs are enclosed faster the more they share. So entries are counted with the axis
+    that enters most of the dynamics changing least often.
+    """
+    order = source.axes_by_weight
+    along = np.unravel_index(np.arange(first, last), [reduced[axis] for axis in order])
+    return tuple(along[order.index(axis)] for axis in range(len(order)))
+
+
 def _entries(source: BoxSource, reduced: tuple[int, ...], first: int, last: int) -> Indices:
-    """The table's rows ``first..last-1``."""
+    """The boxes of a task, input by input."""
     grid, inputs = source.grid, len(source.inputs)
-    cells = np.ravel_multi_index(np.unravel_index(np.arange(first, last), reduced), grid.shape)
-    # Input by input: neighbouring pairs that share their input are enclosed faster.
-    centres = np.tile(grid.point(cells).T, inputs)
-    actions = np.repeat(np.arange(inputs), cells.size)
-    by_cell = np.arange(actions.size).reshape(inputs, cells.size).T
-    return source.offsets(centres, actions).take(by_cell, axis=0)
+    cells = np.ravel_multi_index(_places(source, reduced, first, last), grid.shape)
+    centres = np.tile(np.ascontiguousarray(grid.point(cells).T), inputs)
+    return source.offsets(centres, np.repeat(np.arange(inputs), cells.size))
 
 
 def table_of(
@@ -64,13 +75,17 @@ def table_of(
     """By entry and input, the least and the greatest move along each axis."""
     reduced, inputs = _reduced(source, shared), len(source.inputs)
     count, length = math.prod(reduced), max(_PAIRS_IN_A_TASK // inputs, 1)
+    length -= length % LANES if length > LANES else 0  # so that a batch of lanes has one input
     tasks = [(first, min(first + length, count)) for first in range(0, count, length)]
     work = functools.partial(_entries, source, reduced)
     table = np.empty((count, inputs, 2, source.grid.dimension), np.int32)
 
     def store(first: int, last: int, part: Indices | None = None) -> int:
-        table[first:last] = work(first, last) if part is None else part
-        return last - first
+        entries = np.ravel_multi_index(_places(source, reduced, first, last), reduced)
+        boxes = work(first, last) if part is None else part
+        by_entry = np.arange(len(boxes)).reshape(inputs, entries.size).T
+        table[entries] = boxes.take(by_entry, axis=0)
+        return entries.size
 
     stored: Iterator[int]
     if source.method.untraced:  # the user's own code runs here, where it sees what ``step`` sees

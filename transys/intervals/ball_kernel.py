@@ -110,6 +110,25 @@ def _sine(x: float, quarter_turns: float) -> tuple[float, float]:
     return sign * y * sine, sign * cosine
 
 
+@inlined
+def _is_one_ball(varying: Any, variable: int, first: int, count: int) -> bool:
+    """Whether so many lanes all have the first one's middle and radius."""
+    middle, radius, same = varying[variable, 0, first], varying[variable, 1, first], True
+    for n in range(count):
+        lane = np.uint64(first + n)
+        same &= (varying[variable, 0, lane] == middle) & (varying[variable, 1, lane] == radius)
+    return same
+
+
+@inlined
+def _fill(m: Any, r: Any, filled: Any, register: int) -> None:
+    """Copy a register's first lane to the others, unless they are ``filled`` already."""
+    if not filled[register]:
+        middle, radius, filled[register] = m[register, 0], r[register, 0], True
+        for n in range(LANES):
+            m[register, n], r[register, n] = middle, radius
+
+
 @kernel
 def run(
     code: Any, registers: int, varying: Any, fixed: Any, rows: Any, start: int, end: int, out: Any
@@ -119,24 +138,42 @@ def run(
     An instruction is an operation, the register of its result, and those of three operands. LOAD
     reads ``varying[a, :, lane]``, GATHER reads ``fixed[a, :, rows[lane]]``, and STORE writes
     register a to ``out[b, :, lane]``.
+
+    Lanes are taken in batches. If each operand is the same ball in all lanes of a batch, so is the
+    result. It is then worked out in the first lane alone, and copied to the others only once an
+    instruction needs them.
     """
     # The registers' middles and radii. A slice of them would cost more than most instructions do,
     # since numba counts its references.
     m, r = np.zeros((registers, LANES)), np.zeros((registers, LANES))
+    alike, filled = np.ones(registers, np.bool_), np.ones(registers, np.bool_)
     for first in range(start, end, LANES):
-        count = min(LANES, end - first)
-        one_row = (rows[first : first + count] == rows[first]).all()
+        batch = min(LANES, end - first)
+        one_row = (rows[first : first + batch] == rows[first]).all()
         for line in range(len(code)):
             operation, to = code[line, 0], code[line, 1]
             a, b, c = code[line, 2], code[line, 3], code[line, 4]
             if operation == LOAD:
+                same = _is_one_ball(varying, a, first, batch)
+            elif operation == GATHER:
+                same = one_row
+            elif operation == STORE:
+                same = False
+                _fill(m, r, filled, a)
+            else:
+                same = alike[a] & alike[b] & alike[c]
+                if not same:
+                    _fill(m, r, filled, a)
+                    _fill(m, r, filled, b)
+                    _fill(m, r, filled, c)
+            if operation != STORE:
+                alike[to], filled[to] = same, not same
+            count = 1 if same else batch
+
+            if operation == LOAD:
                 for n in range(count):
                     lane = np.uint64(first + n)
                     m[to, n], r[to, n] = varying[a, 0, lane], varying[a, 1, lane]
-            elif operation == GATHER and one_row:
-                middle, radius = fixed[a, 0, rows[first]], fixed[a, 1, rows[first]]
-                for n in range(count):
-                    m[to, n], r[to, n] = middle, radius
             elif operation == GATHER:
                 for n in range(count):
                     row = np.uint64(rows[np.uint64(first + n)])

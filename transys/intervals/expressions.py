@@ -104,6 +104,15 @@ def ordered(roots: Iterable[Expression], given: Container[Expression] = ()) -> l
     return list(done)
 
 
+def dependent(roots: Iterable[Expression], variables: Iterable[Expression]) -> set[Expression]:
+    """These variables, and the parts of the expressions that any of them enters."""
+    found = set(variables)
+    for part in ordered(roots):
+        if not found.isdisjoint(part.operands):
+            found.add(part)
+    return found
+
+
 def folded(roots: list[Expression], rule: Callable[[Expression, list[Any]], Any]) -> list[Any]:
     """``rule(part, results for its operands)``, from the leaves up to each root."""
     results: dict[Expression, Any] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from transys.support.validation import Array, Indices
 
 from .accuracy import require_accurate_library
-from .expressions import UNSIGNED, Expression, ordered
+from .expressions import UNSIGNED, Expression, dependent, ordered
 
 _LEAVES = ("constant", "variable", "table")
 
@@ -23,11 +23,8 @@ class Program:
     by ``prepare``."""
 
     def __init__(self, outputs: Sequence[Expression], varying: Sequence[Expression]) -> None:
-        parts, varies = ordered(outputs), set(varying)
+        parts, varies = ordered(outputs), dependent(outputs, varying)
         require_accurate_library(frozenset(part.operation.removesuffix(UNSIGNED) for part in parts))
-        for part in parts:
-            if any(operand in varies for operand in part.operands):
-                varies.add(part)
         needed = [operand for part in parts if part in varies for operand in part.operands]
         shared = [part for part in dict.fromkeys([*needed, *outputs]) if part not in varies]
         self._leaves = [part for part in ordered(shared) if part.operation in _LEAVES]

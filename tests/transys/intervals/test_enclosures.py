@@ -110,6 +110,21 @@ def test_a_map_holds_arbs_value_across_branches_poles_and_edges(seed):
     assert held > 1000
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_box_is_the_same_whatever_its_neighbours_share_with_it(seed):
+    """Whole batches of lanes agree in one coordinate, in both, or in all but one lane."""
+    rng, lanes = np.random.default_rng(seed), ball_kernel.LANES
+    trees = [expression(rng, SMOOTH + KINKS + WILD, 4) for _ in range(2)]
+    centres = rng.uniform(0.1, 0.9, (5, lanes, 2))
+    centres[0, :, 0] = centres[1, :, 1] = centres[2] = centres[3, :-1] = 0.5
+    centres, radius = centres.reshape(-1, 2)[:-7], np.full(2, 0.01)
+    shuffled = rng.permutation(len(centres))
+    _, together = enclosed(trees, None, centres, radius)
+    _, apart = enclosed(trees, None, centres[shuffled], radius)
+    np.testing.assert_array_equal(together[..., shuffled], apart)
+
+
 @pytest.mark.parametrize(
     "f",
     [
