@@ -33,10 +33,11 @@ from .shooting import FIRST_PENALTY, WARM_PENALTY, Shooting, Shot
 
 NO_RUN = 1e6
 """The badness of a length with no run, to which the planner's cost is added."""
+NEAR_MISS = 400.0
+"""The planner's cost, below which there is nearly a run."""
 
 _ROUNDS, _SURE_ROUNDS = 12, 3
 _SLACK, _FIRST_INPUT_MARGIN = 1.3, 0.3  # a margin over its tube; a share of half the range
-_NEAR_MISS = 400.0  # in the planner's cost
 _WORTH_A_PROOF, _NO_ROOM = 1.15, 1e3  # shares of the room
 _WORTH_A_DESCENT = 1.8
 _LONG_RUN = 50  # more steps, without which a descent would find gains that only last until the end
@@ -108,7 +109,7 @@ class Attempt:
         if not shot.fits and shot.cost > usual_cost:
             other = shooting.solve(shooting.rolled_out(self._guess, margins), margins, WARM_PENALTY)
             shot = min(shot, other, key=lambda shot: shot.cost)
-        while not shot.fits and shot.cost < _NEAR_MISS and self.course.unrolling.has_choices:
+        while not shot.fits and shot.cost < NEAR_MISS and self.course.unrolling.has_choices:
             again = shooting.solve(shot.z, margins, FIRST_PENALTY)
             if not again.cost < 0.9 * shot.cost:
                 break

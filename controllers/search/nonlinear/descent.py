@@ -67,15 +67,17 @@ def _gradient(estimate: Estimate, responses: list[Response], K: Array, tables: T
     urgency = (shares / shares.max()) ** _SHARPNESS
     prices = estimate.total_prices(urgency / urgency.sum() / about.rooms)
     x = x_hat = np.zeros((n, len(about.bounded)))
-    found = []
+    variances, found = about.sigmas.remainders * about.random**2, []
+    is_random = variances.any()
     for k, now in reversed(list(enumerate(responses))):
         used, place = slice(now.z.shape[1]), about.of_slot[k]
         x, x_hat = x[:, used], x_hat[:, used]
         z = np.vstack([about.A[k].T @ x, about.B[k].T @ (x + x_hat)])
         if about.watched[place] == k:
-            rows, std = about.rows @ now.z, estimate.std[place, :, None] + 1e-300
+            rows = about.rows @ now.z
             slopes = np.sign(rows) * estimate.sources[used]
-            slopes += about.sigmas.remainders * rows * about.random[used] ** 2 / std
+            if is_random:
+                slopes += rows * variances[used] / (estimate.std[place, :, None] + 1e-300)
             z += about.rows.T * prices[place] @ slopes
         corrected = tables.A[k].T @ x_hat - K[k].T @ z[n:]
         found.append(np.vstack([-z[n:] @ now.corrected.T, now.innovation @ corrected.T]))

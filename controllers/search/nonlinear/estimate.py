@@ -93,17 +93,24 @@ class Linearisation:
 
     def responses(self, K: Array, tables: Tables) -> Iterator[Response]:
         """For each slot in turn."""
-        n, p, step = self.model.n, self.p, np.concatenate([self.A, self.B], axis=2)
-        x, estimate = np.eye(n), np.zeros((n, n))
-        for k in range(self.count):
+        n, p, q = self.model.n, self.p, len(self.units)
+        # By slot, the matrix that gives all that is asked from (x, the estimate, v).
+        x, estimate, v = np.split(np.eye(2 * n + p), [n, 2 * n])
+        innovation = self.C @ (x - estimate) + v
+        corrected = estimate + tables.M @ innovation
+        u = -K @ corrected
+        following = self.A @ x + self.B @ u, tables.A @ corrected + self.B @ u
+        parts = np.broadcast_to(x, corrected.shape), u, innovation, corrected, *following
+        known, identity = np.zeros((2 * n + p, len(self.bounded))), np.eye(p)
+        known[:n, :n] = np.eye(n)
+        for k, matrix in enumerate(np.concatenate(parts, axis=1)):
             self._clock.require_time()
-            innovation = np.hstack([self.C[k] @ (x - estimate), np.eye(p)])
-            corrected, z = tables.M[k] @ innovation, np.zeros((len(self.units), x.shape[1] + p))
-            corrected[:, :-p] += estimate
-            z[:n, :-p], z[n:] = x, -K[k] @ corrected
-            yield Response(z, innovation, corrected)
-            x = np.hstack([step[k] @ z, self.spread[k]])
-            estimate = np.hstack([tables.A[k] @ corrected + self.B[k] @ z[n:], np.zeros((n, n))])
+            used = (k + 1) * (n + p)  # the sources up to this step's v
+            known[2 * n :, used - p : used] = identity
+            found = matrix @ known[:, :used]
+            yield Response(found[:q], found[q : q + p], found[q + p : -2 * n])
+            known[: 2 * n, :used], known[2 * n :, used - p : used] = found[-2 * n :], 0
+            known[:n, used : used + n] = self.spread[k]
 
 
 class Response(NamedTuple):

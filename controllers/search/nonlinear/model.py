@@ -90,9 +90,9 @@ class Model:
         moved = self.step(z[:, None] + np.vstack([0 * nudges, np.diag(nudges)]), substeps)
         return moved[:, 0], (moved[:, 1:] - moved[:, :1]).swapaxes(1, 2) / nudges
 
-    def enough_substeps(self, z: Array, units: Array, substeps: int) -> int:
-        """For the planner's integrator, from so many up."""
-        while self.plant.source.duration is not None and substeps < MAX_SUBSTEPS:
+    def enough_substeps(self, z: Array, units: Array, substeps: int, most: float) -> int:
+        """For the planner's integrator, from so many up to the ``most``."""
+        while self.plant.source.duration is not None and substeps < min(most, MAX_SUBSTEPS):
             miss = abs(self.step(z, substeps) - self.step(z, 2 * substeps)) / units[: self.n]
             if (miss <= _ACCURATE).all():
                 break

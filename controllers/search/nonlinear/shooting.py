@@ -24,6 +24,7 @@ _PENALTY_GROWTH, _MOST_PENALTY = 5.0, 1e8
 _CLOSED = 1e-6  # of a unit
 _STAGES, _ITERATIONS, _STALLED = 14, 25, 2e-3
 _RECHOSEN_STAGES, _SLIDES = 3, 20
+_WILD_SUBSTEPS = 2  # times those of the first guess, for a run that breaks a face or a limit
 _ROLL_OUTS, _STRETCHES = 64, 4
 _STEP_LENGTHS = np.array([1, 0.5, 0.2, 0.05, 0.005])
 _SIDES = np.array([1.0, -1.0])[:, None, None]
@@ -49,6 +50,7 @@ class Shooting:
     def __init__(self, course: Course, units: Array, clock: Clock) -> None:
         self.course, self.model, self.units, self.clock = course, course.model, units, clock
         self.substeps, count, q = 1, course.planned, len(units)
+        self._most_substeps = np.inf
         # Gap k is between the nodes k and following[k].
         self.following = np.r_[1:count, course.length][: count - (not course.lasting)]
         self.gaps = len(self.following)
@@ -74,14 +76,16 @@ class Shooting:
 
     def solve(self, z: Array, margins: Array, penalty: float) -> Shot:
         """From the guess ``z``, with ``margins`` by slot and column."""
-        n, self._damping = self.model.n, 1e-2
+        n, self._damping, worst = self.model.n, 1e-2, np.inf
         self._multipliers, self._penalty = np.zeros((self.gaps, n)), penalty
         with np.errstate(all="ignore"):
             for stage in range(_STAGES):
                 self.clock.require_time()
                 if stage == 0 or (stage < _RECHOSEN_STAGES and self.course.unrolling.has_choices):
                     self._aim(self.course.choose(z, margins), margins)
-                self.substeps = self.model.enough_substeps(z, self.units, self.substeps)
+                most = np.inf if worst < 1 else self._most_substeps
+                self.substeps = self.model.enough_substeps(z, self.units, self.substeps, most)
+                self._most_substeps = min(self._most_substeps, _WILD_SUBSTEPS * self.substeps)
                 z = self._descend(z)
                 if stage == 0 and penalty >= WARM_PENALTY and self.course.unrolling.has_choices:
                     z = self._slid(z, margins)

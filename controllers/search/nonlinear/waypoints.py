@@ -25,6 +25,9 @@ _NODES = 300  # of HiGHS's search
 
 def waypoints(course: Course, clock: Clock) -> Array | None:
     """States by node, on as few lines as will do. Those that no region speaks of stay put."""
+    demands = course.unrolling.cheapest(lambda demand: float(demand.face in course.shunned))
+    if any(demand.face in course.shunned for demand in demands):
+        return None
     for careful, least in zip((True, False), _LEAST_COMFORTS, strict=True):
         for lines in _LINES:
             clock.require_time()
