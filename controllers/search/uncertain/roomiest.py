@@ -1,7 +1,8 @@
 """Maximise the least of many affine functions of a few variables.
 
 The rows are dense, and two digits are enough. For that, Mehrotra's interior-point method in NumPy
-is far quicker than building a program for HiGHS.
+is far quicker than building a program for HiGHS. Few rows bind, so it is given only those that are
+least near a guess, and then those that its answer breaks.
 """
 
 from __future__ import annotations
@@ -10,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controllers.search.squares import worst_of
 from transys.support.validation import Array
 
 _STEPS, _CLOSE, _NEAR_THE_EDGE = 30, 0.004, 0.98
+_ROWS_IN_A_ROUND, _ROUNDS = 500, 12
 
 
 class Roomiest(NamedTuple):
@@ -23,13 +26,29 @@ class Roomiest(NamedTuple):
     blame: Array
 
 
-def roomiest(room: Array, slope: Array, most: float) -> Roomiest:
+def roomiest(room: Array, slope: Array, most: float, guess: Array) -> Roomiest:
     """For the rows ``room + slope @ x``. No more than ``most`` is sought.
 
-    >>> found = roomiest(np.array([1.0, 3.0]), np.array([[1.0], [-1.0]]), most=10)
+    >>> found = roomiest(np.array([1.0, 3.0]), np.array([[1.0], [-1.0]]), 10, np.zeros(1))
     >>> round(found.least, 1), found.x.round(1)
     (2.0, array([1.]))
     """
+    chosen, blame = np.zeros(room.size, bool), np.zeros(room.size)
+    broken, left = np.arange(room.size), room + slope @ guess
+    for _ in range(_ROUNDS):
+        chosen[worst_of(broken, left[broken], _ROWS_IN_A_ROUND)] = True
+        x, least, blame[chosen] = _of_all_rows(room[chosen], slope[chosen], most)
+        left = room + slope @ x
+        if not (broken := np.flatnonzero(left < least - _tolerance(least) / 2)).size:
+            break
+    return Roomiest(x, float(left.min(initial=most)), blame)
+
+
+def _tolerance(least: float) -> float:
+    return _CLOSE * (1 + 4 * abs(least))
+
+
+def _of_all_rows(room: Array, slope: Array, most: float) -> Roomiest:
     # The variables y are x, and then t. Each row's slack is its value less t.
     rows = np.block([[slope, -np.ones((len(room), 1))], [np.zeros(slope.shape[1]), -1]])
     values, y, rise = np.append(room, most), np.zeros(len(rows.T)), np.eye(len(rows.T))[-1]
@@ -37,7 +56,7 @@ def roomiest(room: Array, slope: Array, most: float) -> Roomiest:
     slack = values + rows @ y
     dual = 1 / slack / np.sum(1 / slack)
     for _ in range(_STEPS):
-        if slack @ dual < _CLOSE * (1 + 4 * abs(y[-1])):
+        if slack @ dual < _tolerance(y[-1]):
             break
         ratio = dual / slack
         scaled = rows * np.sqrt(ratio)[:, None]

@@ -78,6 +78,7 @@ class Tuning:
         self._origin = parameters
         self._changes = np.c_[layout.response.smooth_changes(_KNOTS), parameters]
         self._response = layout.response.along(parameters, self._changes)
+        self._change = np.zeros(len(self._changes.T))  # that served the last trial
         self._deadline = None if layout.formula.lasting else witness.deadline
 
     def tuned(self, samples: Samples, known: Settings | None) -> Trial:
@@ -140,9 +141,10 @@ class Tuning:
         rows = clearances.steerable(rows.where(rows.promise != WISH))
         (room, slope), scale = clearances.affine(rows), clearances.scale[rows.column]
         room, slope = (room - clearances.sigmas * rows.std) / scale, slope / scale[:, None]
-        change, score, blame = roomiest(room, slope, MAX_COMFORT)
+        change, score, blame = roomiest(room, slope, MAX_COMFORT, self._change)
         if not np.isfinite(score):
             return Trial(_UNSTABLE, settings, loops)
+        self._change = change
         disk, slowness = 0.0, 1 / max(decay, 1e-9) / (_BRISK + self._response.prefix / 4)
         if score >= FAIR_SCORE:
             steady = filtered.gains(filtered.steady_from)

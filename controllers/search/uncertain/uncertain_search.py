@@ -40,6 +40,7 @@ _FIRST_CORNERS, _HANDED_BACK, _APART = 8, 6, 0.7  # the last is a share of a ran
 _WATCHED = 2  # plants, while faces are chosen
 _ROUNDS, _FUSSY_ROUNDS = 10, 4  # in the first, a plant is handed back if it has little comfort
 _PROGRESS, _PATIENCE = 0.1, 2  # a share of the shortfall; and lengths with less
+_NEARLY = -0.05  # a merit
 _HOPELESS = -3.0  # a score from which another run will not recover
 _SHRINKINGS, _SHRINKING = 3, 0.7
 
@@ -150,11 +151,11 @@ class UncertainSearch:
 
     def _in_corridors(self, layout: Layout, draft: Draft, integral: bool) -> Trial:
         """Steps 2 to 4, from the faces and the run of ``draft``. They are repeated while plants are
-        handed back, or while the gains gain from being tuned about the new run."""
-        witness, parameters, before = draft.witness, draft.parameters, -np.inf
+        handed back, or while the new run leaves more room."""
+        witness, parameters, before, trial = draft.witness, draft.parameters, -np.inf, None
         for done in range(_ROUNDS):
             samples, tuning = self.samples, self._tuning(layout, witness, parameters, integral)
-            trial = self._noted(tuning, tuning.tuned(samples, self._settings))
+            trial = self._noted(tuning, self._retuned(tuning, trial))
             if trial.fit is None or trial.loops is None or trial.score <= _HOPELESS:
                 break
             attempt = self._attempt(layout, trial.loops, [])
@@ -170,7 +171,17 @@ class UncertainSearch:
             if self.plan is not None or (stalled and self.samples is samples):
                 break
             before = trial.merit if self.samples is samples else -np.inf
+        assert trial is not None
         return trial
+
+    def _retuned(self, tuning: Tuning, last: Trial | None) -> Trial:
+        """Gains that were tuned in the ``last`` round have little more to give. So they are left
+        alone, unless new plants fare worse under them, or little is all that is missing."""
+        if last is not None:
+            kept = tuning.trial(self.samples, last.settings)
+            if last.merit - _PROGRESS * abs(last.merit) < kept.merit < _NEARLY:
+                return kept
+        return tuning.tuned(self.samples, self._settings)
 
     def _consider(self, candidate: _Candidate, comfort: float) -> None:
         """Try to prove it, if the samples bear it. A task's risk was added up over them all."""
