@@ -42,12 +42,17 @@ class Result(NamedTuple):
         return -float(np.log(max(self.risk, 1e-300)))
 
     @property
-    def worthwhile(self) -> float:
-        """The gain in merit for which a stage goes on: a share of what is still missing."""
+    def missing(self) -> float:
+        """The merit that is still to be gained, taken to be from 0.05 to 1."""
         missing = -level_of(self.sketch.fit.score)
         if self.plan is not None:
             missing = np.log(max(self.risk, 1e-300) / max(self.attempt.allowed, 1e-300))
-        return _WORTHWHILE * float(np.clip(missing, 0.05, 1))
+        return float(np.clip(missing, 0.05, 1))
+
+    @property
+    def worthwhile(self) -> float:
+        """The gain in merit for which a stage goes on."""
+        return _WORTHWHILE * self.missing
 
 
 def level_of(score: float) -> float:

@@ -35,19 +35,21 @@ from relations.linear.moments import require_room
 from transys import CertificationError
 from transys.support.validation import Array
 
-from .attempt import FAIR_SCORE, GOOD_SCORE, WORK, Attempt, Layout, Sketch
+from .attempt import WORK, Attempt, Layout, Sketch
 from .clearances import Clearances, ErrorModel, Errors, generous_sigmas
 from .lqg import Gains
-from .result import NO_FIT, Result, level_of, limit, why_not_at_rest
+from .pace import Pace, is_comfortable, length_of, settles_slowly
+from .result import Result, limit, why_not_at_rest
 from .robustness import RobustGains, robust_gains
 from .scales import Scales
 
 MAX_STEPS = 5000
 _FIRST_STEPS, _LONGEST_DELAY, _GROWTH = 6, 40, 1.6
 _LONGEST_CYCLE = 1000
-_PROGRESS, _QUICK_PROGRESS = 2e-3, 0.1  # in level, for which a longer run is worth trying
-_PATIENCE, _TOUR_PATIENCE = 2, 3  # tries with no progress; more for several goals, or obstacles
-_SHORTEST_TOUR = 50
+_MORE_COMFORT = 0.02  # for which a run that solves the problem gives way to a longer one
+_TIE = 2e-3  # in merit
+_NEAR_THE_BEST = 0.1  # in score: a run that fits worse is not polished
+_PATIENCE = 2  # tries with no progress
 _TURNS, _GAIN_ROUNDS, _FIRST_FACTOR = 5, 5, 4.0  # of stage 2; in each, for a weight; and its step
 _DIVE = WORK / 20
 
@@ -137,7 +139,7 @@ class RunSearch:
         clear, self._lines, self._misses, self._work = self.best, False, {}, WORK / 2
         if clear is not None and clear.sketch.fits:
             layout = clear.attempt.layout
-            attempt, sketch = self._sketch(clear.attempt.errors, *_length_of(layout), True)
+            attempt, sketch = self._sketch(clear.attempt.errors, *length_of(layout), True)
             if sketch is not None:
                 self._consider(attempt, sketch)
             if not self._solved and self._has_gained_on(clear):
@@ -157,7 +159,7 @@ class RunSearch:
         fail, the promise comes first, and they get a try on the run that keeps it."""
         if robust is not None and robust.comfortable:
             with self._trying(robust.gains):
-                self._lengthen(self._errors(robust.weights), patient=False)
+                self._lengthen(self._errors(robust.weights))
             if self._solved and self._weights is robust.weights:
                 return
         if not self._solved:
@@ -186,26 +188,32 @@ class RunSearch:
 
     def _optimise(self, weights: Array) -> None:
         """Stages 1 and 2."""
-        self._lengthen(self._errors(weights), patient=self.gains.own_K is not None)
+        self._lengthen(self._errors(weights))
         self._improve()
 
     def _improve(self) -> None:
-        """Stage 2, for as long as a longer run gives the gains something new to work with."""
+        """Stage 2, for as long as a longer run gives the gains something new to work with: it has
+        closed half of the gap, or it has time for an error that settles more slowly."""
         if self._solved or not self.limited_by_noise or self.gains.own_K is not None:
             return
         for turn in range(_TURNS):
-            assert self.best is not None
             before = self.best
             self._tune(_FIRST_FACTOR if turn == 0 else np.sqrt(_FIRST_FACTOR))
-            tuned, (length, cycling) = self.best, _length_of(self.best.attempt.layout)
-            if not self._solved:
-                self._climb(tuned.attempt.errors, cycling, patient=True, beyond=length)
-            freer = self.best is not tuned and _left_to_gain(self.best.attempt, self.best.sketch)
-            if self._solved or not self._has_gained_on(before if freer else tuned):
+            tuned = self.best
+            assert tuned is not None
+            if self._solved or (turn > 0 and tuned is before) or _has_time_to_spare(tuned):
+                break
+            length, cycling = length_of(tuned.attempt.layout)
+            self._climb(tuned.attempt.errors, cycling, beyond=length)
+            best = self.best
+            assert best is not None and before is not None
+            freer = best is not tuned and settles_slowly(best.attempt, best.sketch)
+            halved = best.merit > tuned.merit + best.missing
+            if self._solved or not (self._has_gained_on(before) if freer else halved):
                 break
         assert self.best is not None
-        if not self._solved and self._may_cycle and not _length_of(self.best.attempt.layout)[1]:
-            self._climb(self.best.attempt.errors, True, patient=True)
+        if not self._solved and self._may_cycle and not length_of(self.best.attempt.layout)[1]:
+            self._climb(self.best.attempt.errors, True)
 
     def _errors(self, weights: Array | None) -> Errors:
         """Under the regulator for these weights; with ``None``, under no feedback."""
@@ -219,11 +227,11 @@ class RunSearch:
     def _may_cycle(self) -> bool:
         return not all(settles_in(term) for term in self.formula.lasting)
 
-    def _lengthen(self, errors: ErrorModel, *, patient: bool) -> None:
+    def _lengthen(self, errors: ErrorModel) -> None:
         """Try runs that come to rest, and then, if a term may need that, runs that cycle."""
-        self._climb(errors, False, patient=patient)
+        self._climb(errors, False)
         if not self._solved and self._may_cycle:
-            self._climb(errors, True, patient=patient)
+            self._climb(errors, True)
 
     def _lengths(self, cycling: bool) -> Iterator[int]:
         """The times to allow for goals with no deadline, for settling, or for a cycle."""
@@ -264,7 +272,7 @@ class RunSearch:
         """The best sketch, and then one with its gains at each greater length."""
         assert self.best is not None
         yield (first := self.best.attempt), self.best.sketch
-        now, cycling = _length_of(first.layout)
+        now, cycling = length_of(first.layout)
         for length in self._lengths(cycling):
             if length > now:
                 layout = self._layout(length, cycling, None if self._brisk else first.errors.K)
@@ -272,54 +280,33 @@ class RunSearch:
                 if (sketch := attempt.sketch()) is not None:
                     yield attempt, sketch
 
-    def _climb(self, errors: ErrorModel, cycling: bool, *, patient: bool, beyond: int = 0) -> None:
+    def _climb(self, errors: ErrorModel, cycling: bool, *, beyond: int = 0) -> None:
         """Longer and longer runs, until one fits with comfort, or length no longer helps. If they
         go on ``beyond`` the best one's length, it is the first to beat."""
         lengths = [length for length in self._lengths(cycling) if length > beyond or not beyond]
-        last = self.best if beyond else None
-        level, gain, stalls = -np.inf if last is None else level_of(last.sketch.progress), np.inf, 0
+        pace = Pace(self.best if beyond else None)
         for length in lengths:
-            attempt, sketch = self._sketch(
-                errors, length, cycling, length == lengths[-1] or stalls > 0
-            )
-            choices = attempt.layout.unrolling.has_choices
-            errors = attempt.errors if sketch and sketch.fits else errors
-            found = -np.inf if sketch is None else level_of(sketch.progress)
-            gain, previous = (found - level if found > level + 1e-6 else 0.0), gain
-            if self._solved and gain < 10 * _PROGRESS:
+            last_chance = length == lengths[-1] or pace.stalls > 0
+            attempt, sketch = self._sketch(errors, length, cycling, last_chance)
+            fits, gain = bool(sketch and sketch.fits), pace.gain(sketch)
+            if self._solved and gain < _MORE_COMFORT:
                 return
-            before = last
-            if sketch is not None and (gain > 0 or sketch.fits or self.best is None):
-                last = self._consider(attempt, sketch)
+            result = None
+            if sketch is not None and (gain > 0 or fits or self.best is None):
+                result = self._consider(attempt, sketch)
                 assert self.best is not None
-                if patient and not self._solved and last.merit > self.best.merit - _PROGRESS:
-                    self.best = last  # more time leaves the gains more choice
-            if not (cycling or (sketch and sketch.fits)) and (why := attempt.against_rest()):
+                if beyond and not self._solved and result.merit > self.best.merit - _TIE:
+                    self.best = result  # more time leaves the gains more choice
+            errors = attempt.errors if fits else errors
+            if not (cycling or fits) and (why := attempt.against_rest()):
                 self._restless = why
                 return
-            if not self.limited_by_noise and length >= self._crossing_time and self._out_of_reach:
+            could_arrive = self.limited_by_noise or length >= self._crossing_time
+            if could_arrive and not self.limited_by_noise and self._out_of_reach:
                 return
-            comfortable = found >= (FAIR_SCORE if choices else GOOD_SCORE)
-            if self._solved and (comfortable or length == self.needed):
+            if self._solved and (is_comfortable(attempt, sketch) or length == self.needed):
                 return
-
-            stalled = gain == 0 or gain < min(_PROGRESS, previous)
-            if level > NO_FIT:  # only the error is in the way
-                patience = _PATIENCE if patient else 1
-                stalled |= gain < _QUICK_PROGRESS and (choices or not patient)
-                if before and last and last.plan and gain <= previous and not self._solved:
-                    stalled |= last.merit < before.merit + last.worthwhile
-                if stalled and sketch and sketch.fits and not (cycling or attempt.clearances.whole):
-                    # The error may only be slow to settle.
-                    patience = patience + 1 if _left_to_gain(attempt, sketch) else 1
-            else:
-                patience = _TOUR_PATIENCE if choices else _PATIENCE
-                stalled |= gain <= min(previous, _PROGRESS * (NO_FIT - level))
-                # A short run says little of whether a long one will arrive, or get round obstacles.
-                stalled &= not (sketch and sketch.blocked and length < _SHORTEST_TOUR)
-                stalled = stalled and length >= self._crossing_time
-            stalls, level = stalls + 1 if stalled else 0, max(level, found)
-            if stalls >= patience:
+            if pace.has_run_out(attempt, sketch, result, too_short=not could_arrive):
                 return
 
     def _sketch(
@@ -367,7 +354,7 @@ class RunSearch:
         promising = (
             self.best is None
             or self._solved
-            or fit.score > min(self.best.sketch.fit.score, 0) - _QUICK_PROGRESS
+            or fit.score > min(self.best.sketch.fit.score, 0) - _NEAR_THE_BEST
         )
         if sketch.fits and promising and (draft := attempt.polished(sketch)):
             self.clock.stage("checking a run")
@@ -458,18 +445,10 @@ class RunSearch:
                 self.best = kept
 
 
-def _length_of(layout: Layout) -> tuple[int, bool]:
-    """The length that a layout was made for, and whether it cycles."""
-    period = layout.response.period
-    return (period, True) if period > 1 else (layout.settled, False)
-
-
-def _left_to_gain(attempt: Attempt, sketch: Sketch) -> bool:
-    """Whether more time may still help much. No length does better than the best rest point."""
-    if attempt.clearances.whole or attempt.layout.response.period > 1:
-        return True
-    rest = attempt.at_rest(sketch.witness)
-    return rest is None or level_of(rest.score) > level_of(sketch.fit.score) + _QUICK_PROGRESS
+def _has_time_to_spare(result: Result) -> bool:
+    """Whether a whole formula is met well before the deadline that the run was given."""
+    attempt, met = result.attempt, result.sketch.witness.deadline
+    return attempt.clearances.whole and 1.5 * met < attempt.layout.deadline
 
 
 def _merit(result: Result) -> float:

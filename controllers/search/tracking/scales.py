@@ -11,6 +11,7 @@ from controllers.logic.formula import Formula
 from controllers.logic.tasks import united
 from relations.linear.error_system import start_parts
 from transys import LTISystem
+from transys.support.deadline import checkpoint
 from transys.support.validation import Array
 
 # A face counts as no further off than this many times the way to go; and an input's range as no
@@ -86,11 +87,14 @@ class Scales:
     def crossing_time(self, plant: LTISystem, most: int) -> int:
         """The steps, up to ``most``, in which the inputs can move each direction as far as its
         furthest goal, or nearly as far as they ever can."""
-        rows, moved, B = self.rows[self._way > 0], [], plant.B * self.inputs
-        for _ in range(most if len(rows) else 1):
-            moved.append(abs(rows @ B).sum(axis=1))
-            rows = rows @ plant.A / self._growth
-        reach = np.cumsum(moved, axis=0)
+        rows, leap = self.rows[self._way > 0], plant.A / self._growth
+        if not (count := len(rows)):
+            return 1
+        while len(rows) < most * count:  # the rows of each step in turn
+            checkpoint()
+            rows, leap = np.vstack([rows, rows @ leap]), leap @ leap
+        moved = abs(rows @ plant.B * self.inputs).sum(axis=1)
+        reach = moved.reshape(-1, count)[:most].cumsum(axis=0)
         far_enough = np.minimum(self._way[self._way > 0], 0.9 * reach[-1])
         return int((reach >= far_enough).all(axis=1).argmax()) + 1
 
