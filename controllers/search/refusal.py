@@ -101,7 +101,7 @@ def _advice(request: Request, outcome: Outcome) -> str:
         exact = not plant.E.any() and np.linalg.matrix_rank(plant.C) == plant.state_dimension
         if unknown and outcome.noise_counts:
             ways.append("less noise" if exact else "better sensors")
-    else:
+    elif outcome.noise_counts:
         ways.append("better sensors")
     *first, last = ways + [outcome.advice] * bool(outcome.advice)
     return f"{', '.join(first)} or {last}" if first else last

@@ -1,7 +1,7 @@
 """Design for a nonlinear plant with no grid: try runs of several lengths, until a tube fits one.
 
 1. *Climb.* Longer and longer runs along one way through the regions, until that stops helping.
-2. *Between.* Lengths next to the best, while they close a fair share of what is missing.
+2. *Between.* Lengths next to the best, until that stops helping too.
 3. *Detours.* The same along a way that avoids the face to blame, from the length that did best.
 4. *Cycles.* All of that again with a run that cycles, if the plant cannot be held at rest.
 
@@ -34,10 +34,9 @@ from .waypoints import evenly, waypoints
 MAX_STEPS, _LONGEST_CYCLE = 1000, 300
 _FIRST_STEPS, _GROWTH = 8, 1.5
 _PATIENCE, _PROGRESS = 2, 0.95  # lengths, whose badness is not that share of the least before
-_DETOUR_PROGRESS = 0.8  # the same for the planner's cost, on a detour that has no run yet
-_SETBACK = 1.15  # times the least badness: the best length has been passed
+_COST_PROGRESS = 0.8  # the same for the planner's cost, while there is no run
+_SETBACK = 1.1  # times the least badness: the best length has been passed
 _CLOSE_LENGTHS = 1.12  # between two with this ratio, no other is tried
-_FAIR_SHARE = 0.25  # of the gap between the least badness and a fit
 _TIGHT = 0.3  # of its guessed margins: the shortest run is passed over if it gives up more
 _DETOURS = 4
 _DECAYING = 0.998  # the most of its size that a mode keeps in a step
@@ -87,7 +86,8 @@ class NonlinearSearch:
             self.best, limit = explained(self.request, self.best, self._whole_clock)
         if limit and waits(self.formula.task) and any(map(is_always, self.formula.lasting)):
             limit += ". A G term must hold after the goal too, for ever; 'safe U goal' ends there"
-        return Outcome(self.best.plan, self.best.relation, limit, timed_out)
+        has_a_run = self.best.badness <= NO_RUN
+        return Outcome(self.best.plan, self.best.relation, limit, timed_out, noise_counts=has_a_run)
 
     @property
     def _solved(self) -> bool:
@@ -117,11 +117,8 @@ class NonlinearSearch:
             tried[length] = self._attempt(length, cycling, choosy=choosy)
             if _SETBACK * before < tried[length] < _PASSED_OVER:
                 break
-            if before <= NO_RUN:
-                gains = tried[length] < _PROGRESS * before
-            else:
-                gains = not late or tried[length] - NO_RUN < _DETOUR_PROGRESS * (before - NO_RUN)
-            stalls = 0 if gains else stalls + 1
+            may_be_too_short = before > NO_RUN and not late
+            stalls = 0 if may_be_too_short or _is_progress(before, tried[length]) else stalls + 1
             length = min(round(length * _GROWTH), longest)
         for length, badness in tried.items():
             if badness == _PASSED_OVER and not self._solved:
@@ -135,8 +132,7 @@ class NonlinearSearch:
             if (before := min(tried.values())) > NO_RUN + NEAR_MISS:
                 return
             tried[length] = self._attempt(length, cycling)
-            gap = before - (1 if before < NO_RUN else NO_RUN)
-            stalls = 0 if tried[length] < before - _FAIR_SHARE * abs(gap) else stalls + 1
+            stalls = 0 if _is_progress(before, tried[length]) else stalls + 1
 
     def _attempt(self, length: int, cycling: bool, *, choosy: bool = False) -> float:
         """The least badness at one length. If ``choosy``, a tight run is passed over."""
@@ -183,6 +179,12 @@ class NonlinearSearch:
 
 def _rank(trial: Trial) -> tuple[float, float]:
     return trial.risk, trial.badness
+
+
+def _is_progress(before: float, badness: float) -> bool:
+    if before > NO_RUN:
+        return badness - NO_RUN < _COST_PROGRESS * (before - NO_RUN)
+    return badness < _PROGRESS * before
 
 
 def _falls_short(pace: list[float], best: list[float], roomier: bool) -> float | None:

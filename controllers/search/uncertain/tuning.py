@@ -78,7 +78,7 @@ class Tuning:
         self._origin = parameters
         self._changes = np.c_[layout.response.smooth_changes(_KNOTS), parameters]
         self._response = layout.response.along(parameters, self._changes)
-        self._change = np.zeros(len(self._changes.T))  # that served the last trial
+        self._change: Array = np.zeros(len(self._changes.T))  # that served the last trial
         self._deadline = None if layout.formula.lasting else witness.deadline
 
     def tuned(self, samples: Samples, known: Settings | None) -> Trial:

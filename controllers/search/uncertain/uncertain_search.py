@@ -77,7 +77,8 @@ class UncertainSearch:
         exact, centre = self.centre.outcome(), self.samples.points[0]
         if exact.risk > self.request.allowed_risk():
             limit = f"{exact.limit}, even for the plant at the centre of the ranges"
-            return Outcome(None, None, limit, exact.timed_out, self._suspects(centre))
+            suspects = self._suspects(centre)
+            return Outcome(None, None, limit, exact.timed_out, suspects, exact.noise_counts)
         with contextlib.suppress(OutOfTime):
             if not self._solved():
                 self._settle_for_less()

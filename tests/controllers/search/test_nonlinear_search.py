@@ -78,15 +78,36 @@ def test_no_unit_matters(units):
     assert result.relation.tube[-1] / units == pytest.approx(tube[-1], rel=0.05)
 
 
-def test_a_formula_is_refused_where_both_its_alternatives_fail(monkeypatch):
-    class Room(DiscreteMap):
-        state_dimension = input_dimension = 1
+class Room(DiscreteMap):
+    state_dimension = input_dimension = 1
 
-        def dynamics(self, x, u):
-            return [0.9 * x[0] + 0.1 * u[0] + 0.01 * np.sin(x[0])]
+    def dynamics(self, x, u):
+        return [0.9 * x[0] + 0.1 * u[0] + 0.01 * np.sin(x[0])]
 
+
+def draughty(formula, share=1.0):
     regions = {"warm": Box(20.5, 21), "far": Box(40, 41)}
-    problem = {"inputs": Box(10, 30), "initial": 16, "process_noise": 0.4, "sensor_noise": 0.01}
+    noise = {"process_noise": 0.4 * share, "sensor_noise": 0.01 * share}
+    return design(Room(), formula, regions, inputs=Box(10, 30), initial=16, **noise)
+
+
+def test_a_formula_is_refused_where_both_its_alternatives_fail(monkeypatch):
     monkeypatch.setattr(NonlinearSearch, "_detours", lambda self, cycling: self._attempt(16, False))
     with pytest.raises(Unrealizable, match="not solved"):
-        design(Room(), "F[0:3] far | F G warm", regions, **problem)
+        draughty("F[0:3] far | F G warm")
+
+
+def test_too_much_noise_at_rest_is_refused_after_few_runs_and_no_cycle(monkeypatch):
+    tried, trials = [], Attempt.trials
+    monkeypatch.setattr(Attempt, "trials", lambda *of: tried.append(of[0].course) or trials(*of))
+    with pytest.raises(Unrealizable, match="better sensors") as refusal:
+        draughty("F G warm")
+    assert len(tried) <= 6 and all(course.period == 1 for course in tried)
+    share = float(str(refusal.value).split("closes with ")[1].split("%")[0]) / 100
+    assert share >= 0.4 and draughty("F G warm", share).verify().proved
+
+
+def test_sensors_are_not_blamed_where_there_is_no_run():
+    with pytest.raises(Unrealizable, match="no nominal run") as refusal:
+        draughty("F[0:3] far", 0.1)
+    assert "sensors" not in str(refusal.value)
