@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ from .search.uncertain.uncertain_search import UncertainSearch
 
 _KEEPS_A_RATE = "rate is kept only by a linear plant that tracks one run"
 _FEW_STATES = 2
+_USUAL_SECONDS = 60.0
 _FEW_LEVELS, _FEW_NOMINAL_LEVELS = 16, 3  # so few suggest an actuator that has no others
 
 
@@ -55,7 +57,11 @@ class _Arguments(NamedTuple):
     process_noise: Noise
     sensor_noise: Noise
     progress: bool | None
-    seconds: float
+    time_limit: float | None
+
+    @property
+    def seconds(self) -> float:
+        return self.time_limit or _USUAL_SECONDS
 
 
 def design(
@@ -76,7 +82,7 @@ def design(
     process_noise: ArrayLike | Box | Gaussian | None = None,
     sensor_noise: ArrayLike | Box | Gaussian | None = None,
     progress: bool | None = None,
-    time_limit: float = 60.0,
+    time_limit: float | None = None,
 ) -> Design:
     """A controller under which the real plant meets ``formula``, with inputs in range.
 
@@ -90,9 +96,10 @@ def design(
 
     Without ``states`` the plant tracks one planned run, whatever its size. If noise defeats that,
     a plant of up to four states plays a game on a grid of its Kalman estimate; ``states`` with a
-    ``Box`` of inputs asks for that game, on that grid. These searches show their stage as
-    ``progress`` says, and end after ``time_limit`` seconds. With a ``Grid`` for both ``states`` and
-    ``inputs``, the nominal model gets a controller over them, as in the paper.
+    ``Box`` of inputs asks for that game, on that grid. With a ``Grid`` for both ``states`` and
+    ``inputs``, the nominal model gets a controller over them, as in the paper. A search shows its
+    stage as ``progress`` says, and ends after ``time_limit`` seconds: by default 60, or for the
+    paper's method as many as it takes.
 
     Each promise of the ``Guarantee`` holds with at least ``confidence``, for Gaussian noise; with
     ``distribution_free``, for any of that mean and variance. If w1 and w2 stay in the boxes (or
@@ -128,7 +135,7 @@ def design(
         process_noise=process_noise,
         sensor_noise=sensor_noise,
         progress=progress,
-        seconds=number("time_limit", time_limit, positive=True),
+        time_limit=None if time_limit is None else number("time_limit", time_limit, positive=True),
     )
     _warn_of_levels(inputs, states)
     if isinstance(plant, Uncertain) and states is not None:
@@ -176,7 +183,8 @@ def _for_a_linear_plant(plant: Any, given: _Arguments) -> Design:
     for model in own, request.plant:
         K, L = model._with_past("K", K), model._with_past("L", L)
     if states is not None and isinstance(given.inputs, Grid):
-        return design_on_a_grid(GridProblem(request, states), K, L, given.progress)
+        seconds = given.time_limit or math.inf
+        return design_on_a_grid(GridProblem(request, states), K, L, given.progress, seconds)
 
     def search(request: Request, clock: Clock) -> Outcome:
         if family is not None:

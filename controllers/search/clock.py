@@ -38,15 +38,20 @@ class Clock:
         self.bar.set_postfix_str(name, refresh=False)
         self.bar.update(1)
 
+    def count(self, done: int) -> None:
+        """Show that so much more is done, and go on if there is time."""
+        self.bar.update(done)
+        self.require_time()
+
     def tick(self) -> None:
         """Let the bar show that the stage goes on."""
         self.bar.update(0)
 
 
 @contextlib.contextmanager
-def running_clock(seconds: float, progress: bool | None) -> Iterator[Clock]:
+def running_clock(seconds: float, progress: bool | None, unit: str = "stages") -> Iterator[Clock]:
     """A clock with its bar. While it runs, each ``checkpoint`` requires time."""
-    with progress_bar("design", "stages", None, progress) as bar:
+    with progress_bar("design", unit, None, progress) as bar:
         clock = Clock(bar, seconds)
         with checking(clock.require_time):
             yield clock

@@ -14,11 +14,11 @@ from controllers.guarantees.grid.cell_risks import CellRisks
 from controllers.guarantees.grid.grid_plan import GridPlan
 from controllers.guarantees.grid.problem import GridProblem
 from controllers.guarantees.plan import Shortfall
+from controllers.search.clock import OutOfTime, running_clock
 from controllers.search.gains import kalman_gain, lq_gain, quietly
 from relations import certify
 from relations.linear.round_off import TOLERATED, blamed
 from transys import CertificationError, LTISystem, OutOfDomain, Unrealizable
-from transys.support.progress import progress_bar
 from transys.support.validation import Array, matrix
 from transys.support.values import listing
 
@@ -46,7 +46,11 @@ class Found(NamedTuple):
 
 
 def design_on_a_grid(
-    problem: GridProblem, K: ArrayLike | None, L: ArrayLike | None, progress: bool | None
+    problem: GridProblem,
+    K: ArrayLike | None,
+    L: ArrayLike | None,
+    progress: bool | None,
+    seconds: float,
 ) -> Design:
     """The paper's pipeline, with margins; or ``Unrealizable``."""
     request = problem.request
@@ -55,12 +59,18 @@ def design_on_a_grid(
             f"the start is outside the winning set: the nominal model starts at estimate = "
             f"{listing(request.estimate)}, which is not in {problem.states!r}"
         )
-    with progress_bar("design", "cells decided", None, progress) as bar:
-        ladder = GainLadder(problem, K, L, bar.update)
+    with running_clock(seconds, progress, "cells decided") as clock:
         try:
-            plan, _, weighted = ladder.plan(request.confidence, quickest=True)
-        except Shortfall as shortfall:
-            raise ladder.refusal(shortfall) from None
+            ladder = GainLadder(problem, K, L, clock.count)
+            try:
+                plan, _, weighted = ladder.plan(request.confidence, quickest=True)
+            except Shortfall as shortfall:
+                raise ladder.refusal(shortfall) from None
+        except OutOfTime:
+            raise Unrealizable(
+                f"{request.formula!r} was not solved on this grid within time_limit={seconds:g} s; "
+                "a controller may exist. More time or a coarser grid may help"
+            ) from None
     error = plan.risks.error
     relation = certify(request.plant, K=error.K, L=error.L, estimate=request.estimate)
     return Design(plan, relation, weighted)

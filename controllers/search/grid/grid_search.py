@@ -16,6 +16,7 @@ from controllers.guarantees.grid.grid_plan import GridPlan
 from controllers.guarantees.grid.problem import GridProblem
 from controllers.guarantees.plan import Shortfall
 from controllers.logic.formula import MAX_STEP, Formula
+from controllers.search.clock import OutOfTime
 from controllers.synthesis.reactive import controller_for
 from controllers.synthesis.state_feedback import StateFeedback
 from transys import Grid, GridAbstraction, Unrealizable
@@ -165,6 +166,8 @@ class Planner:
             except Shortfall:
                 entries = entries[:middle]
                 continue
+            except OutOfTime:
+                break
             best = min(found, best, key=lambda plan: plan.settling_time)
             entries = entries[middle + 1 :]
         return best

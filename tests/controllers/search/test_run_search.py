@@ -2,7 +2,9 @@ import _thread
 import itertools
 import subprocess
 import sys
+from unittest.mock import Mock
 
+import campaign
 import numpy as np
 import pytest
 from scipy.stats import binom
@@ -217,7 +219,7 @@ def test_bad_requests(options, message):
 def test_no_kernel_is_compiled():
     program = (
         "import sys; sys.modules['numba'] = None; from controllers import design;"
-        "from transys import Box, LTISystem; plant = LTISystem(0.5, 1, F=0.01);"
+        "from transys import Box, Grid, LTISystem; plant = LTISystem(0.5, 1, F=0.01);"
         "print(design(plant, 'F a', {'a': Box(1, 2)}, inputs=Box(0, 2), initial=0))"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True).returncode == 0
@@ -293,6 +295,33 @@ def test_time_is_looked_at_within_each_stage(ticks, monkeypatch):
     with pytest.raises(Unrealizable, match="within time_limit"):
         design(**published.rod(30))
     assert next(looks) < ticks + 10
+
+
+def test_the_papers_method_keeps_a_time_limit_only_if_it_is_given_one(monkeypatch):
+    """A made-up clock takes a minute for each look."""
+    minutes = itertools.count(0, 60)
+    monkeypatch.setattr("controllers.search.clock.time", Mock(monotonic=lambda: next(minutes)))
+    grids = {"states": Grid(15, 25, 0.02), "inputs": Grid(10, 30, 0.1)}
+    assert room(**grids).verify().proved
+    with pytest.raises(Unrealizable, match="on this grid within time_limit=200 s"):
+        room(**grids, time_limit=200)
+
+
+def test_a_tour_in_too_much_noise_is_not_lengthened_for_no_gain(monkeypatch):
+    lengths, layout = [], RunSearch._layout
+    monkeypatch.setattr(
+        RunSearch, "_layout", lambda self, n, *more: lengths.append(n) or layout(self, n, *more)
+    )
+    cart = LTISystem([[1, 0.5], [0, 1]], [0.125, 0.5], H=[1, 0], F=[0, 0.1], E=0.15 * np.eye(2))
+    ends = {"left": Box(-2.2, -1.8), "right": Box(1.8, 2.2)}
+    with pytest.raises(Unrealizable, match="The best confidence found is"):
+        design(cart, "G F left & G F right", ends, inputs=Box(-2, 2), initial=[0, 0])
+    assert max(lengths) < 100
+
+
+@pytest.mark.parametrize("seed", [123, 217])
+def test_a_longer_run_gives_calmer_gains_the_time_to_settle(seed):
+    assert solved(**campaign.request(seed, spare=0.02))
 
 
 @pytest.mark.parametrize("formula", ["F far", "G F far & G F cool"])
