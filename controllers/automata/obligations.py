@@ -18,6 +18,7 @@ from controllers.logic.formula import Formula
 from .parity import Letter
 
 MAX_CLAUSES = 256
+_REMEMBERED = 4096  # simplifications; most letters lead to one that was made before
 
 
 class Obligation(NamedTuple):
@@ -110,16 +111,17 @@ def both(rests: Iterable[Rest]) -> Rest:
             found = (
                 rest
                 if found == DONE
-                else _weakest({_strongest(a | b) for a in found for b in rest})
+                else _weakest(Rest(_strongest(a | b) for a in found for b in rest))
             )
     return found
 
 
 def either(rests: Iterable[Rest]) -> Rest:
     """The disjunction."""
-    return _weakest({clause for rest in rests for clause in rest})
+    return _weakest(Rest(clause for rest in rests for clause in rest))
 
 
+@functools.lru_cache(_REMEMBERED)
 def _strongest(clause: Clause) -> Clause:
     """Windows of one G that meet are joined, and obligations that others imply are dropped."""
     kept: list[Obligation] = []
@@ -138,7 +140,8 @@ def _strongest(clause: Clause) -> Clause:
     )
 
 
-def _weakest(clauses: set[Clause]) -> Rest:
+@functools.lru_cache(_REMEMBERED)
+def _weakest(clauses: Rest) -> Rest:
     """Without the clauses that imply another."""
     if len(clauses) > MAX_CLAUSES:
         raise ValueError(
