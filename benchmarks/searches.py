@@ -3,8 +3,9 @@
     python benchmarks/searches.py [PROBLEM ...]
     python benchmarks/searches.py --refusals [PROBLEM ...]
 
-For a refusal, the limits of a problem's inputs shrink, or its noise or its parameters' ranges grow,
-until it is refused. The two requests on either side of that edge are timed once, in CPU time.
+For a refusal, the limits of a problem's inputs shrink, or its noise, its parameters' ranges or its
+confidence grow, until it is refused. The two requests on either side of that edge are timed once,
+in CPU time. The refusal should take at most three times the success, or 2 s.
 """
 
 import functools
@@ -103,6 +104,11 @@ def noisier(arguments, factor):
     return arguments | {"plant": plant.replace(F=factor * plant.F, E=factor * plant.E)}
 
 
+def surer(arguments, factor):
+    """A risk is far less sensitive than a width, so it shrinks by the factor's fourth power."""
+    return arguments | {"confidence": 1 - (1 - arguments["confidence"]) / factor**4}
+
+
 def edge(harder):
     """The seconds of the hardest request that is solved, and of the easiest that is refused."""
     factors, seconds = {True: 1.0, False: np.inf}, {True: np.nan, False: np.nan}
@@ -116,7 +122,7 @@ def edge(harder):
         factors[solved], seconds[solved] = factor, time.process_time() - start
 
     attempt(1.0)
-    while factors[False] == np.inf and factors[True] < 1e4:
+    while factors[False] == np.inf and factors[True] < 100:
         attempt(2 * factors[True])
     for _ in range(HALVINGS if factors[False] < np.inf else 0):
         attempt(np.sqrt(factors[True] * factors[False]))
@@ -124,9 +130,16 @@ def edge(harder):
 
 
 def measure_refusals(arguments):
-    edges = [edge(functools.partial(change, arguments)) for change in (weaker, noisier)]
-    cells = [f"{each:.2f} s" if each == each else "none" for both in edges for each in both]
-    return np.nanmax([refused for _, refused in edges]), cells
+    is_certain = "process_noise" in arguments
+    changes = (weaker, noisier) if is_certain else (weaker, noisier, surer)
+    edges = [edge(functools.partial(change, arguments)) for change in changes]
+    cells = [
+        "none"
+        if np.isnan(refused)
+        else f"{solved:.2f} s, {refused:.2f} s" + " (too slow)" * (refused > max(3 * solved, 2))
+        for solved, refused in edges
+    ]
+    return np.nanmax([0, *(refused for _, refused in edges)]), cells + ["none"] * is_certain
 
 
 def main():
@@ -136,7 +149,7 @@ def main():
     names = options.problems or (published.PROBLEMS if options.refusals else CHOICES)
     problems = {name: KNOWN[name]() for name in names}
     if options.refusals:
-        columns = ("Weaker: solved", "refused", "Noisier: solved", "refused")
+        columns = [f"{edge}: solved, refused" for edge in ("Weaker", "Noisier", "Surer")]
         print_table(columns, measure_refusals, problems)
     else:
         print_table(("Warm", "Memory"), measure_choices, problems)
