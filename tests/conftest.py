@@ -69,5 +69,9 @@ def patrolling_robot():
 def swing_up(request):
     from case_studies import pendulum
     from controllers import design
+    from transys import Grid
 
-    return design(**pendulum.problem(continuous=request.param == "ODE"), time_limit=600)
+    problem = pendulum.problem(continuous=request.param == "ODE")
+    if request.param == "ODE":  # each torque takes an enclosure for each of 300,000 cells
+        problem["inputs"] = Grid(-5, 5, 1)
+    return design(**problem, time_limit=600)
