@@ -77,6 +77,8 @@ class Grid(Value):
         self.slack = frozen(np.where(self.width, EDGE_TOLERANCE, FLAT_TOLERANCE) * self.magnitude)
         self.shape = self._count_points()
         self.extent = frozen(self.shape * self.width + 2 * self.slack)
+        self._last = frozen(np.subtract(self.shape, 1.0))
+        self._strides = frozen(len(self) // np.cumprod(self.shape))
         if (self.slack > 1e-3 * self.step)[self.width > 0].any():
             raise ValueError(
                 f"step {listing(self.step)} is too fine for floating point at this distance from "
@@ -119,12 +121,13 @@ class Grid(Value):
     def _at(self, position: Any, axis: Any) -> Array:
         # Round-off must neither miss 0 nor pass upper, which may be an actuator's limit.
         value = self.lower[axis] + position * self.step[axis]
-        value = np.where(abs(value) < self.slack[axis], 0.0, value)
-        return value.clip(self.lower[axis], self.upper[axis])
+        value[abs(value) < self.slack[axis]] = 0.0
+        return np.minimum(np.maximum(value, self.lower[axis]), self.upper[axis])
 
     def point(self, index: Any) -> Array:
         """The point with this number; for an array of numbers, one point in each row."""
-        return self._at(np.stack(np.unravel_index(index, self.shape), axis=-1), slice(None))
+        positions = np.array(np.unravel_index(index, self.shape), float)
+        return self._at(positions.transpose(*range(1, positions.ndim), 0), slice(None)).copy()
 
     def points(self) -> Array:
         """All points, one in each row."""
@@ -152,15 +155,15 @@ class Grid(Value):
     def locate(self, points: Array) -> Indices:
         """The cell of each row of ``points``, and -1 for those that no cell holds."""
         # Exported C repeats these operations one for one.
-        offset = points - self.lower + self.width / 2 + self.slack
+        offset = np.asfortranarray(points) - self.lower + self.width / 2 + self.slack
         for axis in self.periodic:
             period = self.upper[axis] - self.lower[axis]
             turns = offset[..., axis] / period
             within = np.maximum(offset[..., axis] - period * np.floor(turns), 0)
             offset[..., axis] = np.where(abs(turns) < MAX_TURNS, within, -1)
         inside = (offset >= 0) & (offset <= self.extent)
-        position = np.minimum(np.where(inside, offset, 0) / self.step, np.subtract(self.shape, 1))
-        cells = np.ravel_multi_index(tuple(position.astype(int).T), self.shape).T
+        offset[~inside] = 0
+        cells = np.minimum(offset / self.step, self._last).astype(int).dot(self._strides)
         return np.where(inside.all(axis=-1), cells, -1)
 
     def index(self, point: ArrayLike) -> int | None:
