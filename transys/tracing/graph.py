@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,13 @@ TRUTHS = COMPARISONS | {"logical_and", "logical_or", "logical_not"}
 _EXACT = TRUTHS | {"negative", "positive", "absolute", "fabs", "maximum", "minimum", "where"}
 _EXACT |= {"sign", "copysign", "heaviside", "floor", "ceil", "rint", "trunc", "floor_divide"}
 OF_A_MATRIX = ("expm", "inverse")
+# On floats of NumPy's these are the ufuncs, and on single ones many times as quick.
+_ARITHMETIC = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+}
 _MATRIX_ROUND_OFF = 1e-9  # of its largest entry
 _ROUND_OFF = 2.0**-44  # of one operation; generous, since a library may order a sum otherwise
 
@@ -62,10 +70,12 @@ class Graph(NamedTuple):
         matrices: dict[int, Array] = {}
         with np.errstate(all="ignore"):
             for operation, operands, value in self.nodes:
-                if operation == "constant":
-                    values.append(float.fromhex(value))
+                if operation in _ARITHMETIC:
+                    values.append(_ARITHMETIC[operation](values[operands[0]], values[operands[1]]))
+                elif operation == "constant":
+                    values.append(np.float64(float.fromhex(value)))
                 elif operation == "argument":
-                    values.append(arguments[value[0]][value[1]])
+                    values.append(np.asarray(arguments[value[0]][value[1]], float)[()])
                 elif operation == "table":
                     values.append(np.array(value, float)[rows])
                 elif operation in OF_A_MATRIX:
@@ -75,7 +85,7 @@ class Graph(NamedTuple):
                 elif operation == "entry":
                     values.append(matrices[operands[0]][..., value[0], value[1]])
                 else:
-                    values.append(_evaluated(operation, [values[k] for k in operands]))
+                    values.append(_evaluated(operation, [values[k] for k in operands])[()])
         return values
 
     def round_off(self, values: list[Any]) -> list[Any]:
