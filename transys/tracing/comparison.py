@@ -106,7 +106,7 @@ def require_same(
 def flat(values: Any) -> Array:
     """What a function returned, as one vector."""
     parts = values if isinstance(values, list | tuple) else [values]
-    return np.concatenate([np.ravel(part) for part in parts]).astype(float)
+    return np.concatenate([np.asarray(part).ravel() for part in parts]).astype(float)
 
 
 def _chunks(graph: Graph, points: Points) -> Iterator[Points]:
@@ -141,9 +141,9 @@ def _compare(function: Callable[..., Any], graph: Graph, domain: Domain, points:
 def _called(function: Callable[..., Any], arguments: Sequence[Array], size: int) -> Array:
     """NaN where it is undefined."""
     try:
-        result = function(*(argument.copy() for argument in arguments))
+        result = function(*[argument.copy() for argument in arguments])
         parts = result if isinstance(result, list | tuple) else [result]
-        values = np.concatenate([np.ravel(part) for part in parts])
+        values = np.concatenate([np.asarray(part).ravel() for part in parts])
         values = np.full(size, math.nan) if values.dtype.kind == "c" else values.astype(float)
     except UNDEFINED:
         return np.full(size, math.nan)

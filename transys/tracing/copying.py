@@ -71,6 +71,7 @@ class World:
         self._unfilled: dict[int, tuple[Any, str]] = {}
         self._globals: dict[int, dict[str, Any]] = {}
 
+    @functools.cached_property
     def _cases(self) -> list[tuple[Callable[[Any], bool], Callable[[Any, str], Any]]]:
         """What a value may be, and how it is then copied. The first case that applies is taken."""
         return [
@@ -123,7 +124,7 @@ class World:
             return value
         if id(value) not in self._copies:
             try:
-                make = next(make for applies, make in self._cases() if applies(value))
+                make = next(make for applies, make in self._cases if applies(value))
                 self._remember(value, make(value, name))
             except Exception as error:  # which must not pass for one of the function's own
                 reason = f"{name} cannot be copied ({type(error).__name__}: {error})"
@@ -402,7 +403,7 @@ def _is_dispatcher(value: Any) -> bool:
 
 
 def _is_numbas(value: Any) -> bool:
-    return home(type(value)).startswith("numba") and hasattr(value, "py_func")
+    return str(type(value).__module__).startswith("numba") and hasattr(value, "py_func")
 
 
 def _is_constant(value: Any) -> bool:

@@ -179,6 +179,8 @@ class Paths:
         if is_users(frame):
             frame.f_trace_lines = self._every_line
             return self._on_event
+        if str(frame.f_globals.get("__name__")).startswith(__package__):
+            return None  # most calls are this folder's own
         if _draws(frame) and not _is_importing(frame):
             refuse(DRAWS)
         is_replacement = self._replacements and _is_the_projects(frame)
@@ -242,9 +244,9 @@ def _no_collection() -> Iterator[None]:
 
 
 def _may_run_uncopied(frame: FrameType) -> bool:
-    """This folder may, and libraries, and the methods that they write for a class."""
+    """Libraries may, and the methods that they write for a class."""
     module, code = str(frame.f_globals.get("__name__")), frame.f_code
-    if module.startswith(__package__) or is_library(module):
+    if is_library(module):
         return True
     is_written = code.co_name.startswith(("__", "_parse_args")) or module.startswith("namedtuple_")
     return code.co_filename == "<string>" and (is_written or code.co_name == "<module>")
