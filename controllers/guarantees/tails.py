@@ -36,13 +36,16 @@ def outside(
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         near = np.minimum(low - start, end - high) / std
         far = np.maximum(high - start, end - low) / std
+        inside, result = near > 0, np.ones(near.shape)
+        near, far = near[inside], far[inside]
         if any_shape:
             cantelli = 1 / (1 + near**2) + 1 / (1 + far**2)
             markov = (4 + (far - near) ** 2) / (far + near) ** 2
             risk = np.fmin(cantelli, markov)  # Markov's is NaN for an unbounded side
         else:
             risk = ndtr(-near) + ndtr(-far)
-        return np.where(near > 0, np.minimum(risk * TAIL_SAFETY, 1), 1.0)
+    result[inside] = np.minimum(risk * TAIL_SAFETY, 1)
+    return result
 
 
 def upcrossing(now: Array, before: Array, correlation: Array) -> Array:

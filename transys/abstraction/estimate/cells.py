@@ -210,8 +210,9 @@ def _between(offsets: Indices, std: float) -> Array:
     """The probability of a correction of between so many cells, and one more."""
     from scipy.special import ndtr
 
-    near = np.where(offsets < 0, -offsets - 1, offsets)
-    return np.where(near < 9 * std, ndtr(-near / std) - ndtr(-(near + 1) / std), 0)
+    near = np.arange(abs(offsets).max() + 1)
+    chances = np.where(near < 9 * std, ndtr(-near / std) - ndtr(-(near + 1) / std), 0)
+    return chances[np.where(offsets < 0, -offsets - 1, offsets)]
 
 
 @functools.lru_cache(8)
