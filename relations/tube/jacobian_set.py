@@ -65,8 +65,9 @@ class JacobianSet(Immutable):
         """For each ball of matrices, a rest with which the set holds all of it."""
         offsets = middles - self.centre
         flat = (self.directions / self.scale).reshape(len(self.directions), self.centre.size)
-        shares = (offsets / self.scale).reshape(len(offsets), -1) @ np.linalg.pinv(flat)
-        left = offsets - np.tensordot(shares.clip(-1, 1), self.directions, 1)
+        shares = np.linalg.pinv(flat).T @ (offsets / self.scale).reshape(len(offsets), -1).T
+        along = np.tensordot(self.directions, shares.clip(-1, 1), (0, 0))  # by row, column and ball
+        left = offsets - along.transpose(2, 0, 1)
         # Each entry of that is a sum of at most five terms, so it is off by less than this.
         round_off = 2.0**-49 * (abs(middles) + abs(self.centre) + abs(self.directions).sum(axis=0))
         return (abs(left) + radii + round_off) * (1 + 2.0**-50)

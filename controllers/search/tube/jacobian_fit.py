@@ -103,11 +103,12 @@ class JacobianFit:
     def _along(self, directions: Array) -> JacobianSet:
         """For orthonormal directions, in scaled units, one in each row."""
         checkpoint()
-        shape, scaled = self.scale.shape, (self.middles / self.scale).reshape(len(self.middles), -1)
-        shares = scaled @ directions.T
-        left = scaled - shares @ directions
+        # A column for each piece, since NumPy is slow to go down a few long columns.
+        scaled = (self.middles / self.scale).reshape(len(self.middles), -1).T
+        shape, shares = self.scale.shape, directions @ scaled
+        left = scaled - directions.T @ shares
         middle = _midrange(shares) @ directions + _midrange(left)
-        spans = (np.ptp(shares, axis=0)[:, None] / 2 * directions).reshape(-1, *shape)
+        spans = (np.ptp(shares, axis=1)[:, None] / 2 * directions).reshape(-1, *shape)
         parts = middle.reshape(shape) * self.scale, spans * self.scale
         bare = JacobianSet(*parts, np.zeros(shape), self.scale, self.splits)
         rest = bare.rest_needed(self.middles, self.radii).max(axis=0)
@@ -126,5 +127,4 @@ class JacobianFit:
 
 
 def _midrange(values: Array) -> Array:
-    columns = values.T.copy()  # NumPy is slow to go down a few long columns
-    return (columns.min(axis=1) + columns.max(axis=1)) / 2
+    return (values.min(axis=1) + values.max(axis=1)) / 2
