@@ -48,12 +48,12 @@ class Enclosure(NamedTuple):
     @property
     def doubt(self) -> Array:
         """Round-off moves the mean and standard deviation of ``v @ e`` by up to ``|v| @ doubt``."""
-        return np.sqrt((self.time + 1) * np.diag(self.S)) * SAFE
+        return np.sqrt((self.time + 1) * self.S.diagonal()) * SAFE
 
     @property
     def scale(self) -> Array:
         """A vector s such that no entry of ``covariance`` or of S exceeds that of s s'."""
-        return np.sqrt(abs(np.diag(self.covariance)) + 2 * np.diag(self.S))
+        return np.sqrt(abs(self.covariance.diagonal()) + 2 * self.S.diagonal())
 
     @property
     def size(self) -> Array:

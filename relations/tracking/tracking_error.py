@@ -31,6 +31,7 @@ defect. Then only the estimate of such a state must converge.
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import chain, cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -276,8 +277,8 @@ class TrackingError(Immutable):
         earliest = max(run.loop, self.filtered.steady_from)
         latest = max(earliest, min(MAX_STEPS, _MAX_PATH_NUMBERS // self.size))
         negligible = np.concatenate([round_off, round_off, abs(plant.C) @ round_off])
-        nodes = run.node(np.arange(steps or latest + 2 * run.period)).tolist()
-        for time, node in enumerate(nodes):
+        nodes = chain(range(run.loop), cycle(range(run.loop, run.length)))
+        for time, node in enumerate(islice(nodes, steps or latest + 2 * run.period)):
             checkpoint()
             A = self.matrices(time)[0]
             if time <= self.filtered.steady_from:
