@@ -60,8 +60,8 @@ class Ensemble:
         """y."""
         if all(hasattr(plant, "C") for plant in self.plants):
             return _times(x, self._by_plant("C")) + _times(w2, self._by_plant("E"))
-        y, count = np.empty((len(x), len(self.plants[0].E))), len(self.plants)
-        for i, plant in enumerate(self.plants):
+        y, count = np.empty((len(x), len(self.plants[0].E))), len(self._stepped)
+        for i, plant in enumerate(self._stepped):
             y[i::count] = plant.measured(x[i::count, : plant.state_dimension], w2[i::count])
         return y
 
@@ -74,11 +74,17 @@ class Ensemble:
         u = np.broadcast_to(u, (len(x), u.shape[-1]))
         if self._dynamics is not None:
             return _times(np.c_[x, u, np.ones(len(x)), w1], self._dynamics)
-        following, count = np.zeros_like(x), len(self.plants)
-        for i, plant in enumerate(self.plants):
+        following, count = np.zeros_like(x), len(self._stepped)
+        for i, plant in enumerate(self._stepped):
             own, states, noises = slice(i, None, count), *map(slice, plant.F.shape)
             following[own, states] = plant.under_noise(x[own, states], u[own], w1[own, noises])
         return following
+
+    @cached_property
+    def _stepped(self) -> list[Any]:
+        """The plants; or the first for all runs, if they differ only in their starts."""
+        equations = {getattr(plant, "_equations", id(plant)) for plant in self.plants}
+        return self.plants if len(equations) > 1 else self.plants[:1]
 
     def _by_plant(self, letter: str) -> Array:
         """C, E or H."""

@@ -74,6 +74,11 @@ class TracedPlant(Value):
         return Box(start.lower[n:], start.upper[n:])
 
     @property
+    def _equations(self) -> tuple[object, ...]:
+        """All but the start, which an ``Ensemble`` draws by itself."""
+        return tuple(getattr(self, field) for field in self._fields if field != "initial")
+
+    @property
     def _own_start(self) -> Start:
         start, n = self.initial, len(self.H)
         return Box(start.lower[:n], start.upper[:n]) if isinstance(start, Box) else start
