@@ -34,7 +34,8 @@ class RandomChooser:
         return int(self.rng.integers(count))
 
     def between(self, low: float, high: float) -> float:
-        return float(min(max(low + (high - low) * self.rng.uniform(-0.25, 1.25), low), high))
+        share = 1.5 * self.rng.random() - 0.25
+        return float(min(max(low + (high - low) * share, low), high))
 
 
 def draw(space: Space, chooser: Chooser) -> Any:

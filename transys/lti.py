@@ -254,7 +254,8 @@ class LTISystem(Value, ContinuousSystem):
             vector("state", state, self.state_dimension),
             vector("action", action, self.input_dimension),
         )
-        return [np.cumsum(np.hstack([self.A * x, self.B * u]), axis=1)[:, -1] + self.offset]
+        terms = np.concatenate([self.A * x, self.B * u], axis=1)
+        return [terms.cumsum(axis=1)[:, -1] + self.offset]
 
     def affine_maps(self, inputs: Array, disturbance: Array) -> AffineMaps:
         scale = self.input_dimension * abs(self.B) @ abs(inputs).max(axis=0) + abs(self.offset)

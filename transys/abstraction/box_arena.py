@@ -84,4 +84,5 @@ class BoxArena(Arena):
 
 def _plain(array: Any, dtype: type) -> Any:
     """The one array type for which the kernels are compiled."""
-    return np.require(array, dtype, ["C", "W"])
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.writeable else array.copy()

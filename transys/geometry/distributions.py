@@ -122,10 +122,13 @@ class RandomVector(Immutable):
             return scale
         variances, directions = np.linalg.eigh(self.covariance / scale**2)
         variances, squares = np.maximum(variances, 0), (self.mean @ directions / scale) ** 2
+        axes = list(zip(variances.tolist(), squares.tolist(), strict=True))
 
         def integrand(root: float) -> float:
-            ratios = 2 * root**2 * variances
-            exponent = np.sum(np.log1p(ratios) / 2 + root**2 * squares / (1 + ratios))
+            exponent = 0.0
+            for variance, square in axes:
+                ratio = 2 * root**2 * variance
+                exponent += math.log1p(ratio) / 2 + root**2 * square / (1 + ratio)
             return -math.expm1(-exponent) / root**2
 
         return scale * float(quad(integrand, 0, np.inf)[0]) / math.sqrt(math.pi)

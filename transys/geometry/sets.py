@@ -158,6 +158,10 @@ class Box(Value, Region):
     def touches(self, lower: Sides, upper: Sides) -> Mask:
         return self.covers(upper, lower)
 
+    def __contains__(self, point: Any) -> bool:
+        z = vector("point", point, self.dimension)
+        return not np.count_nonzero((z < self.lower) | (z > self.upper))
+
     def __repr__(self) -> str:
         return f"Box({listing(self.lower)}, {listing(self.upper)})"
 
