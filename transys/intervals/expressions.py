@@ -96,9 +96,10 @@ def ordered(roots: Iterable[Expression], given: Container[Expression] = ()) -> l
     done: dict[Expression, None] = {}
     stack = list(roots)[::-1]
     while stack:
-        operands = () if stack[-1] in given else stack[-1].operands
-        if waiting := [part for part in operands if part not in done]:
-            stack += waiting[::-1]
+        for part in () if stack[-1] in given else stack[-1].operands:
+            if part not in done:
+                stack.append(part)
+                break
         else:
             done[stack.pop()] = None
     return list(done)

@@ -17,7 +17,7 @@ _locks: dict[str, threading.RLock] = {}
 
 def process_lock(name: str) -> threading.RLock:
     """This process's re-entrant lock of that name. Ask for it at each use."""
-    return _locks.setdefault(name, threading.RLock())
+    return _locks.get(name) or _locks.setdefault(name, threading.RLock())
 
 
 def around_forks(**hooks: Callable[[], object]) -> None:
