@@ -49,20 +49,16 @@ def successor_sets(abstraction):
     signs = np.array(list(itertools.product([-0.5, 0.5], repeat=grid.dimension)))
     numbers = np.arange(len(grid)).reshape(grid.shape)
     pushes = abstraction.input_points @ plant.B.T + plant.offset
-    moves = []
-    for centre in grid.points():
-        images = (centre + signs * grid.step) @ plant.A.T
-        low, high = (
-            np.floor((side + pushes - grid.lower) / grid.step + 0.5).astype(int)
-            for side in (images.min(axis=0), images.max(axis=0))
-        )
-        enabled = np.flatnonzero(((low >= 0) & (high < grid.shape)).all(axis=1))
-        moves.append(
-            {
-                int(u): set(numbers[tuple(map(slice, low[u], high[u] + 1))].ravel().tolist())
-                for u in enabled
-            }
-        )
+    images = (grid.points()[:, None] + signs * grid.step) @ plant.A.T
+    low, high = (
+        np.floor((side[:, None] + pushes - grid.lower) / grid.step + 0.5).astype(int)
+        for side in (images.min(axis=1), images.max(axis=1))
+    )
+    enabled = ((low >= 0) & (high < grid.shape)).all(axis=2)
+    boxes = zip(low[enabled].tolist(), (high[enabled] + 1).tolist(), strict=True)
+    moves = [{} for _ in images]
+    for (cell, u), box in zip(np.argwhere(enabled).tolist(), boxes, strict=True):
+        moves[cell][u] = set(numbers[tuple(map(slice, *box))].ravel().tolist())
     return moves
 
 
@@ -154,7 +150,8 @@ def error_moments(plant, K, L, mean, covariance, estimate, steps):
 def true_rms(plant, K, L, mean, covariance, estimate, steps):
     q = len(plant.H)
     moments = error_moments(plant, K, L, mean, covariance, estimate, steps)
-    return np.sqrt([abs(m[:q] @ m[:q] + np.trace(P[:q, :q])) for m, P in moments])
+    m, P = map(np.array, zip(*moments, strict=True))
+    return np.sqrt(abs((m[:, :q] ** 2).sum(axis=1) + np.trace(P[:, :q, :q], axis1=1, axis2=2)))
 
 
 def answered(a, b, x, y, pairs, matched, alternating):
@@ -328,10 +325,10 @@ def assert_computes(graph, function, points, special=(-1, 0, 0.5, 1), seed=0):
                 result = function(point[:2].copy(), point[2:].copy())
         except (ValueError, AssertionError, ArithmeticError):
             values = graph.values([point[:2], point[2:]])
-            assert not np.isfinite(np.hstack(values)).all(), point
+            assert not np.isfinite(values).all(), point
             continue
         parts = result if isinstance(result, list | tuple) else [result]
-        expected.append(np.concatenate([np.ravel(np.asarray(part, float)) for part in parts]))
+        expected.append(np.concatenate([np.asarray(part, float).ravel() for part in parts]))
         defined.append(number)
     if defined:
         typical = np.nan_to_num(abs(traced), posinf=0).clip(0, 100).mean()

@@ -1,6 +1,7 @@
 """The architecture of docs/architecture.md. Imports inside functions count like any other."""
 
 import ast
+import functools
 import re
 from collections import Counter, defaultdict
 from itertools import chain
@@ -93,16 +94,19 @@ def folder(module):
     return ".".join(FILES[module].relative_to(ROOT).parent.parts)
 
 
+@functools.cache
 def written_imports(module):
     """Pairs of a module and a name in it, or None."""
+    pairs = []
     for node in ast.walk(ast.parse(FILES[module].read_text("utf-8"))):
         if isinstance(node, ast.Import):
-            yield from ((alias.name, None) for alias in node.names)
+            pairs += [(alias.name, None) for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             here = folder(module).split(".")
             base = here[: len(here) + 1 - node.level] if node.level else []
             source = ".".join([*base, *filter(None, [node.module])])
-            yield from ((source, alias.name) for alias in node.names)
+            pairs += [(source, alias.name) for alias in node.names]
+    return pairs
 
 
 def origin(source, name):

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.special import ndtr
 from scipy.stats import binom, multivariate_normal, norm
 
 import published
@@ -150,7 +151,7 @@ def test_an_expectation_is_no_more_than_at_any_point_of_the_cell(rng):
     for cell, bound in zip(chosen, bounds, strict=True):
         for x in grid.point(cell) + 0.05 * np.clip(rng.uniform(-2, 2, (8, 2)), -1, 1):
             y = plant.next_state(x, abstraction.inputs[0])
-            first, second = (np.diff(norm.cdf(edges, y[k], stds[k] + 1e-300)) for k in range(2))
+            first, second = (np.diff(ndtr((edges - y[k]) / (stds[k] + 1e-300))) for k in range(2))
             assert bound <= first @ values.reshape(grid.shape) @ second
     assert bounds.max() > 0.3 or not stds.all()
 

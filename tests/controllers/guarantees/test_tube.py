@@ -63,12 +63,12 @@ def swung(x, u, w, continuous):
         return np.c_[x[:, 0] + 0.1 * rate, rate] + w
 
     def slope(x):
-        return np.c_[x[:, 1], u - 9.81 * np.sin(x[:, 0]) - 0.2 * x[:, 1]]
+        return np.array([x[1], u - 9.81 * np.sin(x[0]) - 0.2 * x[1]])
 
-    for part in range(100):
-        push = np.where((np.arange(len(x)) % 3 == 2)[:, None] & (part >= 50), -w, w)
+    x, w = x.T, w.T
+    for push in [w] * 50 + [np.where(np.arange(len(u)) % 3 == 2, -w, w)] * 50:
         x = x + 0.001 * (slope(x + 0.0005 * (slope(x) + push)) + push)
-    return x
+    return x.T
 
 
 def test_the_pendulum_swings_up_and_stays_under_corner_noise(swing_up):

@@ -33,6 +33,19 @@ def rational(matrix):
     return fmpq_mat([[fmpq(*v.as_integer_ratio()) for v in row] for row in matrix.tolist()])
 
 
+_KNOWN = {}
+
+
+def shared_loadings(run, filtered, K, steps):
+    """They do not depend on the start or the kind of noise, so several tests have the same."""
+    plant = filtered.plant
+    numbers = [getattr(plant, name) for name in (*"ABCHFE", "offset")]
+    numbers += [filtered.M, filtered.L, filtered.estimate, K, run.x, run.u]
+    if (key := (steps, run.loop, *(array.tobytes() for array in numbers))) not in _KNOWN:
+        _KNOWN[key] = list(exact_loadings(run, filtered, K, steps))
+    return _KNOWN[key]
+
+
 def exact_loadings(run, filtered, K, steps):
     """(z - z_bar, u - u_bar) by step, as rows over (1, x(0), each step's noise), in fractions."""
     plant = filtered.plant
@@ -50,7 +63,7 @@ def exact_loadings(run, filtered, K, steps):
         innovation = C * (x - estimate) + E * rational(w[k:])
         correction = K * (constant(run.x[node]) - estimate - M * innovation)
         rows = (H * (x - constant(run.x[node]))).tolist() + correction.tolist()
-        yield np.array([[int(v.p) / int(v.q) for v in row] for row in rows])
+        yield np.array([[int(v.p) / int(v.q) if v else 0.0 for v in row] for row in rows])
         pushed = B * (constant(run.u[node]) + correction) + constant(plant.offset)
         x, estimate = A * x + pushed + F * rational(w[:k]), A * estimate + pushed + L * innovation
 
@@ -133,7 +146,7 @@ def hold_against_fractions(rng, kind, steps, tracker, slack, length=14):
     noise = Box([-0.5] * width, [1.5] * width) if kind == "bounded" else None
     outputs = len(filtered.plant.H)
     found = TrackingError(filtered, K, noise).deviation(run, np.eye(outputs), steps)
-    exact = list(exact_loadings(run, filtered, K, length))
+    exact = shared_loadings(run, filtered, K, length)
 
     def std_of(rows):
         variance = ((rows[:, 1:3] @ covariance) * rows[:, 1:3]).sum(axis=1)
