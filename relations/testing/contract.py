@@ -70,24 +70,27 @@ def check_system(
 
 def _call(system: TransitionSystem, method: str, *arguments: Any) -> Any:
     """Call a method twice, on copies, and compare."""
-    call = f"{method}({', '.join(map(repr, arguments))})"
+
+    def breach(condition: str, fault: str) -> _Breach:
+        return _Breach(condition, f"{method}({', '.join(map(repr, arguments))}) {fault}")
+
     results, copies = [], []
     for _ in range(2):
         copies.append(copy.deepcopy(arguments))
         try:
             results.append(getattr(system, method)(*copies[-1]))
         except Exception as error:
-            raise _Breach("errors", f"{call} raised {error!r}") from error
+            raise breach("errors", f"raised {error!r}") from error
     if method in ("initial_states", "actions", "successors"):
         allowed = Collection if method == "successors" else Collection | Box | Product
         if not isinstance(results[0], allowed) or isinstance(results[0], str):
-            raise _Breach("types", f"{call} must return a collection, got {results[0]!r}")
+            raise breach("types", f"must return a collection, got {results[0]!r}")
         if method == "successors" and getattr(results[0], "ndim", 2) < 2:
-            raise _Breach("types", f"{call} returned a flat array; wrap one successor in a list")
+            raise breach("types", "returned a flat array; wrap one successor in a list")
     if not _same(copies[0], arguments):
-        raise _Breach("purity", f"{call} changed its arguments")
+        raise breach("purity", "changed its arguments")
     if not _same(*results):
-        raise _Breach("purity", f"{call} gave two different answers; list every successor instead")
+        raise breach("purity", "gave two different answers; list every successor instead")
     return results[0]
 
 
