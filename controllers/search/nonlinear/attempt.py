@@ -119,7 +119,7 @@ class Attempt:
     def trials(self, shot: Shot) -> Iterator[Trial]:
         """One for each round, until at their rate of progress the tube would not come to fit."""
         course, model, margins = self.course, self.model, self._margins
-        weights, least = None, np.inf
+        weights, improved, least = None, None, np.inf
         for number in range(_ROUNDS):
             z, choice, caution = shot.z, course.choose(shot.z, margins), self.caution
             rooms = self._rooms(z, choice)
@@ -138,7 +138,7 @@ class Attempt:
                 return
             if number + 1 >= _SURE_ROUNDS and gains.share < _WORTH_A_DESCENT:
                 self.clock.stage("improving the gains")
-                gains = descended(about(_LONG_RUN), gains)
+                gains = improved = descended(about(_LONG_RUN), gains, improved)
             trial, sizes = self._judged(z, gains)
             yield trial
             projected = trial.badness * min(trial.badness / least, 1) ** (_ROUNDS - number)

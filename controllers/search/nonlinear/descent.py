@@ -21,14 +21,16 @@ _SHARPNESS = 30  # of the soft maximum
 _MAX_NUMBERS = 3e7  # of the responses, which are all kept
 
 
-def descended(about: Linearisation, start: Gains) -> Gains:
-    """The best gains on the way. It ends when at its recent pace they would not come to fit."""
+def descended(about: Linearisation, start: Gains, earlier: Gains | None = None) -> Gains:
+    """The best gains on the way. It ends when at its recent pace they would not come to fit. It
+    goes on from the K and M of an ``earlier`` descent along a like run, if there was one."""
     from scipy.ndimage import gaussian_filter1d
 
     if about.count * len(about.bounded) * (len(about.units) + about.p) > _MAX_NUMBERS:
         return start
     # Both gains in one array by slot, with M transposed below K.
-    gains, m = np.concatenate([start.K, start.tables.M.swapaxes(1, 2)], axis=1), about.model.m
+    first, m = earlier or start, about.model.m
+    gains = np.concatenate([first.K, first.tables.M.swapaxes(1, 2)], axis=1)
     gains, own = gains[about.slots], Tables(*(table[about.slots] for table in start.tables))
     scale = _shared(about, gaussian_filter1d(abs(gains), 4, axis=0, mode="nearest"))
     mean, square, best, history = 0 * gains, 0 * gains, start._replace(share=np.inf), []
@@ -41,8 +43,8 @@ def descended(about: Linearisation, start: Gains) -> Gains:
         if not np.isfinite(slope).all() or not slope.any():
             break
         if (share := estimate.shares.max()) < best.share:
-            first = Tables(*(table[: len(start.K)] for table in tables))
-            best = Gains(share, K[: len(start.K)], first, estimate.by_column(), start.weights)
+            stored = Tables(*(table[: len(start.K)] for table in tables))
+            best = Gains(share, K[: len(start.K)], stored, estimate.by_column(), start.weights)
         history.append(best.share)
         pace = history[-_PATIENCE] - best.share if iteration > _PATIENCE else np.inf
         if best.share < _ENOUGH or best.share - 2 * pace > 0.95 or pace < 0.01:
