@@ -16,7 +16,9 @@ def iterated_gain(A, B, Q, R):
     S = np.eye(len(A))
     for _ in range(3000):
         K = np.linalg.solve(B.T @ S @ B + R, B.T @ S @ A)
-        S = (A - B @ K).T @ S @ (A - B @ K) + K.T @ R @ K + Q
+        before, S = S, (A - B @ K).T @ S @ (A - B @ K) + K.T @ R @ K + Q
+        if abs(S - before).max() <= 1e-14 * abs(S).max():
+            break
     return K
 
 
