@@ -16,7 +16,7 @@ import numpy as np
 from .attempt import FAIR_SCORE, GOOD_SCORE, Attempt, Layout, Sketch
 from .result import NO_FIT, Result, level_of
 
-_OF_THE_OVERSTEP = 2e-3  # the share to close, while no run fits
+_OF_THE_OVERSTEP = 0.03  # the share to close, while no run fits
 _QUICK = 0.1  # in level: to bear so much more of the error is always progress
 _SHORTEST_TOUR = 50
 _NO_FIT_STALLS, _TOUR_STALLS, _SETTLING_STALLS = 2, 3, 3
