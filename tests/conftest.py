@@ -14,6 +14,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # most of what the imports and the tests make is not garbage
 
 
 def pytest_sessionstart():
@@ -24,7 +25,6 @@ def pytest_sessionstart():
 def pytest_collection_finish():
     """What is imported stays for good, so the garbage collector need not go through it again."""
     gc.freeze()
-    gc.set_threshold(20_000)
 
 
 def pytest_addoption(parser):

@@ -25,7 +25,8 @@ EXPECTED = {
 
 # A sampled check of an ODE takes seconds at full length. The tests of relations sample in full.
 SHORT_SAMPLES = """
-import controllers.feedback.refined_loop, relations.counterexample
+import gc, controllers.feedback.refined_loop, relations.counterexample
+gc.set_threshold(50_000)
 relations.counterexample._RUNS, controllers.feedback.refined_loop._TRIAL_RUNS = 10, 1
 """
 
