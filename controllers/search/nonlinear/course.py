@@ -10,7 +10,7 @@ import numpy as np
 from controllers.guarantees.faces import Face
 from controllers.guarantees.tracking.witness import Witness
 from controllers.logic.tasks import Split
-from controllers.search.tracking.unrolling import Demand, Unrolling
+from controllers.search.unrolling import Demand, Unrolling
 from relations.tracking.nominal_run import position
 from transys.support.validation import Array, Indices
 

@@ -22,7 +22,7 @@ from controllers.guarantees.tracking.nonlinear_request import NonlinearRequest
 from controllers.logic.tasks import is_always, look_ahead, settles_in, split, waits
 from controllers.search.clock import Clock, OutOfTime
 from controllers.search.refusal import Outcome
-from controllers.search.tracking.unrolling import NO
+from controllers.search.unrolling import NO
 from transys.support.validation import Array
 
 from .attempt import NEAR_MISS, NO_RUN, Attempt, Trial

@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from controllers.search.tracking.unrolling import Gate, Node, Unrolling
+from controllers.search.unrolling import Gate, Node, Unrolling
 
 from .highs import Program
 

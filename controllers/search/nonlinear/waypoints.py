@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from controllers.search.clock import Clock
-from controllers.search.tracking.unrolling import NO, Demand
+from controllers.search.unrolling import NO, Demand
 from transys.support.validation import Array, Indices
 
 from .course import Course

@@ -16,6 +16,7 @@ from controllers.guarantees.request import Request
 from controllers.guarantees.tracking.witness import Witness
 from controllers.logic.tasks import split
 from controllers.search.squares import Squares
+from controllers.search.unrolling import NO, Unrolling
 from transys.support.validation import Array
 
 from .clearances import WISH, Clearances, ErrorModel, Rows
@@ -24,7 +25,6 @@ from .fitting import Fit, fit
 from .response import Response, graded
 from .scales import Scales
 from .smoothing import RiskSharing, ending, roughness, smoothest
-from .unrolling import NO, Unrolling
 
 GOOD_SCORE, FAIR_SCORE, _NEARLY = 0.1, 0.02, -1.5
 WORK, _FITS = 4000, 6  # in the choice of faces; and of the runs that it comes up with

@@ -24,11 +24,11 @@ import numpy as np
 
 from controllers.guarantees.tracking.witness import Witness
 from controllers.search.squares import worst_of
+from controllers.search.unrolling import Demand, Gate, Node, Unrolling
 from transys.support.deadline import checkpoint
 from transys.support.validation import Array, Indices, Mask
 
 from .clearances import WISH, Clearances, Rows
-from .unrolling import Demand, Gate, Node, Unrolling
 
 _MOST_MARGIN = 0.7, 1.0  # in scales, of an input and a face: past that, every row would bind
 _COMFORT = 0.05  # the share of its scale that is added to each row's margin
