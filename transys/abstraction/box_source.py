@@ -107,7 +107,6 @@ class BoxSource:
         if isinstance(system, NonlinearSystem):
             self.method.compare(system, self.grid)
 
-    @functools.cached_property
     def axes_by_weight(self) -> list[int]:
         """First those that enter the most operations of the dynamics, if these are known."""
         every = range(self.grid.dimension)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 
 import numpy as np
@@ -49,22 +49,23 @@ def _reduced(source: BoxSource, shared: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _places(
-    source: BoxSource, reduced: tuple[int, ...], first: int, last: int
+    order: list[int], reduced: tuple[int, ...], first: int, last: int
 ) -> tuple[Indices, ...]:
     """By axis, the positions of a task's entries.
 
-    Neighbouring pairs are enclosed faster the more they share. So entries are counted with the axis
-    that enters most of the dynamics changing least often.
+    Neighbouring pairs are enclosed faster the more they share. So entries are counted along the
+    axes in ``order``, of which the first enters most of the dynamics and changes least often.
     """
-    order = source.axes_by_weight
     along = np.unravel_index(np.arange(first, last), [reduced[axis] for axis in order])
     return tuple(along[order.index(axis)] for axis in range(len(order)))
 
 
-def _entries(source: BoxSource, reduced: tuple[int, ...], first: int, last: int) -> Indices:
+def _entries(
+    source: BoxSource, places: Callable[[int, int], tuple[Indices, ...]], first: int, last: int
+) -> Indices:
     """The boxes of a task, input by input."""
     grid, inputs = source.grid, len(source.inputs)
-    cells = np.ravel_multi_index(_places(source, reduced, first, last), grid.shape)
+    cells = np.ravel_multi_index(places(first, last), grid.shape)
     centres = np.tile(np.ascontiguousarray(grid.point(cells).T), inputs)
     return source.offsets(centres, np.repeat(np.arange(inputs), cells.size))
 
@@ -77,11 +78,12 @@ def table_of(
     count, length = math.prod(reduced), max(_PAIRS_IN_A_TASK // inputs, 1)
     length -= length % LANES if length > LANES else 0  # so that a batch of lanes has one input
     tasks = [(first, min(first + length, count)) for first in range(0, count, length)]
-    work = functools.partial(_entries, source, reduced)
+    places = functools.partial(_places, source.axes_by_weight(), reduced)
+    work = functools.partial(_entries, source, places)
     table = np.empty((count, inputs, 2, source.grid.dimension), np.int32)
 
     def store(first: int, last: int, part: Indices | None = None) -> int:
-        entries = np.ravel_multi_index(_places(source, reduced, first, last), reduced)
+        entries = np.ravel_multi_index(places(first, last), reduced)
         boxes = work(first, last) if part is None else part
         by_entry = np.arange(len(boxes)).reshape(inputs, entries.size).T
         table[entries] = boxes.take(by_entry, axis=0)

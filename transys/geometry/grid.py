@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,8 +78,6 @@ class Grid(Value):
         self.slack = frozen(np.where(self.width, EDGE_TOLERANCE, FLAT_TOLERANCE) * self.magnitude)
         self.shape = self._count_points()
         self.extent = frozen(self.shape * self.width + 2 * self.slack)
-        self._last = frozen(np.subtract(self.shape, 1.0))
-        self._strides = frozen(len(self) // np.cumprod(self.shape))
         if (self.slack > 1e-3 * self.step)[self.width > 0].any():
             raise ValueError(
                 f"step {listing(self.step)} is too fine for floating point at this distance from "
@@ -122,7 +121,7 @@ class Grid(Value):
         # Round-off must neither miss 0 nor pass upper, which may be an actuator's limit.
         value = self.lower[axis] + position * self.step[axis]
         value[abs(value) < self.slack[axis]] = 0.0
-        return np.minimum(np.maximum(value, self.lower[axis]), self.upper[axis])
+        return np.minimum(np.maximum(value, self.lower[axis]), self.upper[axis]) + 0.0  # no -0
 
     def point(self, index: Any) -> Array:
         """The point with this number; for an array of numbers, one point in each row."""
@@ -151,6 +150,14 @@ class Grid(Value):
             period = self.upper[axis] - self.lower[axis]
             gap[..., axis] -= period * np.round(gap[..., axis] / period)
         return gap
+
+    @cached_property
+    def _last(self) -> Array:
+        return frozen(np.subtract(self.shape, 1.0))
+
+    @cached_property
+    def _strides(self) -> Indices:
+        return frozen(len(self) // np.cumprod(self.shape))
 
     def locate(self, points: Array) -> Indices:
         """The cell of each row of ``points``, and -1 for those that no cell holds."""

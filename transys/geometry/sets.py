@@ -159,6 +159,8 @@ class Box(Value, Region):
         return self.covers(upper, lower)
 
     def __contains__(self, point: Any) -> bool:
+        if type(self) is not Box:  # a subclass may cover less
+            return super().__contains__(point)
         z = vector("point", point, self.dimension)
         return not np.count_nonzero((z < self.lower) | (z > self.upper))
 

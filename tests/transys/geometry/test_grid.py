@@ -71,3 +71,7 @@ def test_a_huge_grid_is_refused_with_its_size_before_it_allocates():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6
+
+
+def test_no_point_is_minus_zero():
+    assert not np.signbit(Grid(-0.0, 1, 0.5).points()).any()

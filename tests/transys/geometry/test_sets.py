@@ -49,3 +49,11 @@ def test_a_wedge_that_the_solver_takes_for_bounded_is_not_cut_off():
 def test_bad_sets(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_subclass_of_a_box_decides_what_is_in_it():
+    class Holed(Box):
+        def covers(self, lower, upper):
+            return super().covers(lower, upper) & ((upper[0] < 0.4) | (lower[0] > 0.6))
+
+    assert [0.5] in Box(0, 1) and [0.5] not in Holed(0, 1) and [0.2] in Holed(0, 1)
