@@ -127,6 +127,8 @@ def _compare(function: Callable[..., Any], graph: Graph, domain: Domain, points:
         called = np.array([_called(function, point, len(graph.outputs)) for point in given])
         typical = np.median(np.nan_to_num(abs(traced), posinf=0), axis=0)
         close = abs(traced - called) <= doubt + 1e-9 * abs(traced) + 1e-12 * typical
+    if close.all():
+        return
     defined = [np.isfinite(side).all(axis=1) for side in (traced, called)]
     excused = ~np.isfinite(doubt).all(axis=1) & (defined[0] | _near_an_edge(graph, values, count))
     excused |= ~defined[1] & ~(defined[0] & _is_real(graph, values, count))
