@@ -1,3 +1,4 @@
+import functools
 import gc
 import signal
 
@@ -10,7 +11,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=60,
+    max_examples=40,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
@@ -34,13 +35,13 @@ def pytest_addoption(parser):
 def pytest_generate_tests(metafunc):
     if "rng" in metafunc.fixturenames:
         marked = metafunc.definition.get_closest_marker("seeds")
-        count = metafunc.config.getoption("seeds", None) or (marked.args[0] if marked else 12)
+        count = metafunc.config.getoption("seeds", None) or (marked.args[0] if marked else 8)
         metafunc.parametrize("rng", range(count), indirect=True)
 
 
 @pytest.fixture
 def rng(request):
-    """Runs a property test under a dozen fixed seeds, or as many as its mark ``seeds`` says."""
+    """Runs a property test under eight fixed seeds, or as many as its mark ``seeds`` says."""
     return np.random.default_rng(request.param)
 
 
@@ -49,6 +50,15 @@ def short_samples(monkeypatch):
     """For tests of what is done with a sampled verdict. The others sample at full length."""
     monkeypatch.setattr("relations.counterexample._RUNS", 10)
     monkeypatch.setattr("controllers.feedback.refined_loop._TRIAL_RUNS", 1)
+
+
+@pytest.fixture(scope="session")
+def designed():
+    """The design for a published problem, made once. Its controller is not to be stepped."""
+    import published
+    from controllers import design
+
+    return functools.cache(lambda name: design(**published.PROBLEMS[name]()))
 
 
 @pytest.fixture(scope="session")

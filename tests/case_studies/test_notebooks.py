@@ -53,7 +53,8 @@ def test_notebooks_can_be_read_without_being_run(name):
 @pytest.fixture(scope="module")
 def client():
     """One kernel serves all notebooks, so that their imports are paid for once."""
-    client = NotebookClient(nbformat.v4.new_notebook(), timeout=600, kernel_name="python3")
+    options = {"timeout": 600, "kernel_name": "python3", "shutdown_kernel": "immediate"}
+    client = NotebookClient(nbformat.v4.new_notebook(), **options)
     # MPLBACKEND would keep the figures out of the cells.
     with client.setup_kernel(env={k: v for k, v in os.environ.items() if k != "MPLBACKEND"}):
         yield client

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 
@@ -6,6 +8,14 @@ from controllers import refine, simulate, synthesize
 from oracles import fractions, semidefinite
 from relations import certify
 from transys import Grid, GridAbstraction, Unrealizable
+
+
+@pytest.fixture(scope="module", autouse=True)
+def each_design_once():
+    """The script makes the same designs as the tests after it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(study, "guaranteed", functools.cache(study.guaranteed))
+        yield
 
 
 @pytest.fixture(scope="module")

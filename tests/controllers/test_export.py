@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import published
 import published_ranges
-from case_studies import cart_pole, door_puzzle, patrol
+from case_studies import patrol
 from case_studies.nonlinear import quadrotor
 from controllers import design, export_c, refine, relate, simulate, synthesize
 from controllers.files.graphs import graph_code
@@ -77,9 +76,9 @@ def test_output_feedback_gives_pythons_inputs(building, tmp_path_factory):
         assert_same_with_losses(item, unit, runs.y[0])
 
 
-@pytest.mark.parametrize("study", [cart_pole, door_puzzle])
-def test_a_tracked_run_gives_pythons_inputs(study, tmp_path):
-    result = design(**study.problem())
+@pytest.mark.parametrize("name", ["cart_pole", "doors"])
+def test_a_tracked_run_gives_pythons_inputs(name, designed, tmp_path):
+    result = designed(name)
     # So much noise that the door puzzle's inputs saturate.
     runs = simulate(result.controller, 3000, noise=lambda rng, shape: 8 * rng.normal(size=shape))
     unit = Compiled(result, tmp_path, runs.u.shape[2])
@@ -98,8 +97,8 @@ def test_a_design_for_an_uncertain_plant_gives_pythons_inputs(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["car_park", "integrator"])
-def test_a_game_on_the_estimate_gives_pythons_inputs(name, tmp_path):
-    result = design(**published.PROBLEMS[name]())
+def test_a_game_on_the_estimate_gives_pythons_inputs(name, designed, tmp_path):
+    result = designed(name)
     runs = simulate(result.controller, 100, runs=30)
     unit = Compiled(result, tmp_path, runs.u.shape[2])
     for ys, us in zip(runs.y, runs.u, strict=True):

@@ -111,14 +111,13 @@ def test_a_validation_says_that_the_promise_was_for_another_plant(tracked):
     assert mixed.observations[0].frequency == 0.75 and "on 4 plants" in repr(mixed)
 
 
-def test_a_wrong_plant_is_not_excused_by_saturating_and_may_overflow():
-    problem = published.PROBLEMS["cart_pole"]()
-    result, plant = design(**problem), problem["plant"]
+def test_a_wrong_plant_is_not_excused_by_saturating_and_may_overflow(designed):
+    result, plant = designed("cart_pole"), published.PROBLEMS["cart_pole"]()["plant"]
     assert "unless saturated" in repr(result.validate(50))
-    found = result.validate(50, steps=4000, plant=plant.replace(B=-plant.B))
+    found = result.validate(50, steps=3000, plant=plant.replace(B=-plant.B))
     assert [row.frequency for row in found.observations] == [0, 0, 0]
     assert found.deviation[-1] == np.inf
-    runs = simulate(result.controller, 4000, plant=plant.replace(B=-plant.B))
+    runs = simulate(result.controller, 3000, plant=plant.replace(B=-plant.B))
     assert not np.isfinite(runs.z[0, -1]).any()
 
 

@@ -55,8 +55,8 @@ def test_the_report_warns_of_a_loop_that_only_a_finite_task_can_bear():
     assert result.margins.disk[0] == 0 and "the steady loop is unstable" in repr(result)
 
 
-def test_a_game_has_none():
-    result = design(**published.car_park())
+def test_a_game_has_none(designed):
+    result = designed("car_park")
     assert result.margins is None and "Stability margins" not in repr(result)
 
 

@@ -179,8 +179,8 @@ def test_the_filter_is_kalmans(rng):
 
 
 @pytest.fixture(scope="module")
-def played(tmp_path_factory):
-    result, path = design(**published.integrator()), tmp_path_factory.mktemp("game") / "design.npz"
+def played(designed, tmp_path_factory):
+    result, path = designed("integrator"), tmp_path_factory.mktemp("game") / "design.npz"
     result.save(path)
     return result, path
 

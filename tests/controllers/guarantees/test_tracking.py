@@ -142,8 +142,8 @@ def test_the_upcrossing_is_the_bivariate_normals(rng):
     assert odd == pytest.approx([1, 0, norm.cdf(1)])
 
 
-def test_a_long_window_beats_the_union_bound_and_still_holds():
-    result = design(**published.building())
+def test_a_long_window_beats_the_union_bound_and_still_holds(designed):
+    result = designed("building")
     promise, first = result.guarantee, result.guarantee.settling_time
     z, _ = clipped_runs(result, 4000, first + 50, np.random.default_rng(0))
     kept = words_of(result, z)["comfort"][:, first:].all(axis=1).mean()

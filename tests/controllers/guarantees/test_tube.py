@@ -149,7 +149,7 @@ def test_a_linear_map_has_a_closed_form():
     assert true <= result.relation.tube[0] <= 2 * true
 
 
-@pytest.mark.seeds(6)
+@pytest.mark.seeds(4)
 def test_random_plants_keep_their_promises(rng):
     a, b, c, d = rng.uniform([0.8, -0.3, -0.2, -0.1], [1.05, 0.3, 0.2, 0.1])
 

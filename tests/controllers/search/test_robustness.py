@@ -59,8 +59,8 @@ def test_a_fair_margin_at_the_same_confidence_and_with_one_search(name, monkeypa
     assert result.verify().proved and result.validate(1000)
 
 
-def test_gains_that_have_the_margin_are_left_alone(monkeypatch):
-    ours, lqg = design(**published.pitch()), with_lqg_gains(monkeypatch, published.pitch())
+def test_gains_that_have_the_margin_are_left_alone(designed, monkeypatch):
+    ours, lqg = designed("pitch"), with_lqg_gains(monkeypatch, published.pitch())
     assert np.array_equal(ours.relation.K, lqg.relation.K)
     assert np.array_equal(ours.relation.L, lqg.relation.L)
 

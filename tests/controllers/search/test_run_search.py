@@ -28,9 +28,9 @@ def quiet(rng, shape):
 
 
 @pytest.mark.parametrize("name", published.PROBLEMS)
-def test_published_plants_reach_their_confidence(name):
+def test_published_plants_reach_their_confidence(name, designed):
     problem = published.rod(40) if name == "rod" else published.PROBLEMS[name]()
-    result, runs = design(**problem), 1000
+    result, runs = design(**problem) if name == "rod" else designed(name), 1000
     promise = result.guarantee
     assert min(promise.probability, promise.input_probability) >= problem["confidence"]
     assert result.verify().proved and result.validate(runs)
@@ -59,8 +59,8 @@ def test_units_do_not_matter():
 
 
 @pytest.mark.parametrize("name", ["motor", "cart_pole", "either_or"])
-def test_inputs_are_constant_at_rest_and_chatter_no_more_than_lqgs(name, monkeypatch):
-    result = design(**published.PROBLEMS[name]())
+def test_inputs_are_constant_at_rest_and_chatter_no_more_than_lqgs(name, monkeypatch, designed):
+    result = designed(name)
     plant, time = result.request.plant, 3 * result.guarantee.settling_time + 60
     assert (
         np.ptp(simulate(result.controller, time + 50, noise=quiet).u[0, time:], axis=0).max() < 1e-6

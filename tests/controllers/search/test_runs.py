@@ -23,9 +23,8 @@ def along_lines(z):
 
 
 @pytest.mark.parametrize("name", ["either_or", "doors"])
-def test_no_step_of_a_puzzle_passes_through_a_wall(name):
-    problem = published.PROBLEMS[name]()
-    result = design(**problem)
+def test_no_step_of_a_puzzle_passes_through_a_wall(name, designed):
+    problem, result = published.PROBLEMS[name](), designed(name)
     z = calm_run(result, result.guarantee.settling_time + 1)
     assert not problem["regions"]["wall"].contains(along_lines(z)).any()
     assert "straight line" not in str(result)
@@ -56,8 +55,8 @@ def test_a_door_may_be_jumped_once_it_is_open():
     assert "straight line" not in str(design(plant, formula, regions, inputs=Box(-1, 1), initial=0))
 
 
-def test_an_aircraft_holds_its_pitch_after_the_deadline():
-    z = calm_run(design(**published.afti16()), 400)[80:]
+def test_an_aircraft_holds_its_pitch_after_the_deadline(designed):
+    z = calm_run(designed("afti16"), 400)[80:]
     assert abs(z[:, 0]).max() <= 0.5 and abs(z[:, 1] - 10).max() <= 0.2
 
 

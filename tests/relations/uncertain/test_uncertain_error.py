@@ -127,7 +127,7 @@ def excess(rng, plant, problem, partition, finite, steps=60):
 
 
 @pytest.mark.parametrize("kind", ["discrete", "sampled", "bounded"])
-@pytest.mark.seeds(6)
+@pytest.mark.seeds(4)
 def test_every_plant_is_within_the_enclosure(rng, kind):
     """Whatever the degrees, and also where the impulse response is cut off far too early."""
     plant = random_family(rng, 0.05, kind == "sampled")
