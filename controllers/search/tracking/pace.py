@@ -6,7 +6,7 @@ the climb, unless there is a reason why the gain may come late:
 
 - The run cannot have arrived yet, or got round the obstacles. That does not count as a stall.
 - No run fits yet. It costs little to try again, and a tour needs time for all its goals at once.
-- A rest point would do much better, so the error is only slow to settle.
+- The run does no worse, and a rest point would do much better, so the error is only slow to settle.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from .result import NO_FIT, Result, level_of
 
 _OF_THE_OVERSTEP = 0.03  # the share to close, while no run fits
 _QUICK = 0.1  # in level: to bear so much more of the error is always progress
+_SETBACK = 0.02  # in level
 _SHORTEST_TOUR = 50
 _NO_FIT_STALLS, _TOUR_STALLS, _SETTLING_STALLS = 2, 3, 3
 
@@ -47,7 +48,10 @@ class Pace:
             allowed = _TOUR_STALLS if attempt.layout.unrolling.has_choices else _NO_FIT_STALLS
         else:
             stalled = gain < _QUICK or (slows and self._is_hardly_safer(result))
-            allowed = _SETTLING_STALLS if stalled and settles_slowly(attempt, sketch) else 1
+            holds_up = sketch is not None and level_of(sketch.progress) > self._level - _SETBACK
+            allowed = (
+                _SETTLING_STALLS if stalled and holds_up and settles_slowly(attempt, sketch) else 1
+            )
         if gain > 0:
             assert sketch is not None
             self._level = level_of(sketch.progress)
@@ -56,7 +60,7 @@ class Pace:
         return self.stalls >= allowed
 
     def _is_hardly_safer(self, result: Result | None) -> bool:
-        if self._last is None or result is None or result.plan is None:
+        if self._last is None or result is None or result.risk == np.inf:
             return False
         unsolved = result.risk > result.attempt.allowed
         return unsolved and result.merit < self._last.merit + result.worthwhile

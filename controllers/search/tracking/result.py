@@ -24,7 +24,8 @@ _STEPS, _STATES = 40, 50  # for which round-off's part in a refusal is looked in
 
 
 class Result(NamedTuple):
-    """What came of a sketch. ``risk`` is the plan's, and infinite if there is none."""
+    """What came of a sketch. ``risk`` is the plan's; or the draft's, if that was not worth a
+    proof; or else infinite."""
 
     attempt: Attempt
     sketch: Sketch
@@ -36,8 +37,8 @@ class Result(NamedTuple):
 
     @property
     def merit(self) -> float:
-        """On a scale of logarithms. Any plan is better than none."""
-        if self.plan is None:
+        """On a scale of logarithms. Any risk is better than none known."""
+        if self.risk == np.inf:
             return level_of(self.sketch.fit.score) - 1
         return -float(np.log(max(self.risk, 1e-300)))
 
@@ -45,7 +46,7 @@ class Result(NamedTuple):
     def missing(self) -> float:
         """The merit that is still to be gained, taken to be from 0.05 to 1."""
         missing = -level_of(self.sketch.fit.score)
-        if self.plan is not None:
+        if self.risk < np.inf:
             missing = np.log(max(self.risk, 1e-300) / max(self.attempt.allowed, 1e-300))
         return float(np.clip(missing, 0.05, 1))
 

@@ -35,7 +35,7 @@ from relations.linear.moments import require_room
 from transys import CertificationError
 from transys.support.validation import Array
 
-from .attempt import WORK, Attempt, Layout, Sketch
+from .attempt import WORK, Attempt, Draft, Layout, Sketch
 from .clearances import Clearances, ErrorModel, Errors, generous_sigmas
 from .lqg import Gains
 from .pace import Pace, is_comfortable, length_of, settles_slowly
@@ -47,6 +47,7 @@ MAX_STEPS = 5000
 _FIRST_STEPS, _LONGEST_DELAY, _GROWTH = 6, 40, 1.6
 _LONGEST_CYCLE = 1000
 _MORE_COMFORT = 0.02  # for which a run that solves the problem gives way to a longer one
+_OUTDONE = 1.02  # times the best risk
 _TIE = 2e-3  # in merit
 _NEAR_THE_BEST = 0.1  # in score: a run that fits worse is not polished
 _PATIENCE = 2  # tries with no progress
@@ -129,6 +130,8 @@ class RunSearch:
         first = self.gains.first_weights(generous_sigmas(self.request))
         robust = self._robust_gains(first)
         self._with_any_gains(first, robust)
+        if self.best is None:  # so nothing shows that the lines are not to blame
+            self._may_jump |= any(miss.layout.unrolling.passes for miss, _ in self._misses.values())
         if not self._solved and self._may_jump and not self._out_of_reach:
             self._jump(first, robust)
         if self._solved:
@@ -156,13 +159,25 @@ class RunSearch:
 
     def _with_any_gains(self, first: Array, robust: RobustGains | None) -> None:
         """Gains with a fair disk margin come first if they look comfortable. If not, or if they
-        fail, the promise comes first, and they get a try on the run that keeps it."""
+        fail, the promise comes first, and they get a try on the run that keeps it. But if their run
+        is of a length at which the first gains have none, it is they that are improved."""
+        nearly = None
         if robust is not None and robust.comfortable:
             with self._trying(robust.gains):
                 self._lengthen(self._errors(robust.weights))
+                nearly = self.best
             if self._solved and self._weights is robust.weights:
                 return
-        if not self._solved:
+        if (
+            robust
+            and nearly
+            and nearly.plan
+            and not self._solved
+            and self._has_no_run(first, nearly)
+        ):
+            self.gains, self.best = robust.gains, nearly
+            self._improve()
+        elif not self._solved:
             self._optimise(first)
         if self._solved and (weights := self._weights) is not None:
             if (robust := robust if weights is first else self._robust_gains(weights)) is not None:
@@ -170,6 +185,13 @@ class RunSearch:
                     self._refit(robust.weights)
         elif self.limited_by_noise and self.gains.own_K is None:
             self._refit(None)
+
+    def _has_no_run(self, weights: Array, like: Result) -> bool:
+        """Where a slow mode is left to the loop's own gain, whether a run fits depends on that."""
+        if self._brisk:
+            return False
+        sketch = self._sketch(self._errors(weights), *length_of(like.attempt.layout), True)[1]
+        return not (sketch and sketch.fits)
 
     @property
     def _weights(self) -> Array | None:
@@ -322,7 +344,7 @@ class RunSearch:
         sketch = attempt.sketch(work, last_chance=last_chance)
         if not (sketch and sketch.fits):
             self._work -= attempt.spent
-        if fixed or sketch is None or sketch.fits or sketch.blocked:
+        if fixed or (sketch is not None and (sketch.fits or sketch.blocked)):
             self._may_jump |= attempt.layout.unrolling.passes
         if self._brisk and attempt.is_held_back_by_its_end(sketch) and self._has_slow_mode:
             firm = self._errors(np.ones_like(self.scales.columns))
@@ -357,6 +379,8 @@ class RunSearch:
             or fit.score > min(self.best.sketch.fit.score, 0) - _NEAR_THE_BEST
         )
         if sketch.fits and promising and (draft := attempt.polished(sketch)):
+            if self._is_outdone(draft) and not clearances.whole:
+                return Result(attempt, sketch, None, draft.risk, draft.rows, draft.blame)
             self.clock.stage("checking a run")
             run = attempt.layout.response.run(draft.parameters)
             relation = TrackingRelation(run, self.gains.filtered, clearances.K)
@@ -372,6 +396,11 @@ class RunSearch:
         if self.best is None or solves or result.merit > self.best.merit:
             self.best = result
         return result
+
+    def _is_outdone(self, draft: Draft) -> bool:
+        """Then it is not worth a proof. Only for a lasting formula is its risk near the plan's."""
+        least = np.inf if self.best is None else max(self.best.risk, self.request.allowed_risk())
+        return _OUTDONE * least < draft.risk < 1
 
     def _refit(self, weights: Array | None) -> Result | None:
         """Fit a run in the best one's corridors to other gains."""
