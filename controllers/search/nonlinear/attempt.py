@@ -48,7 +48,7 @@ _TUBES_RISK = 0.3  # the share of the allowed risk that the remainders take
 class Trial(NamedTuple):
     """A run with gains. ``badness`` is the largest share of its room that the tube takes, or is
     estimated to, and ``limit`` says where. There is a ``plan`` if the tube was proved, and a
-    ``face`` if one is to blame."""
+    ``face`` if one is to blame. It is limited ``at_rest`` if the run has got there by then."""
 
     badness: float
     limit: str
@@ -56,6 +56,7 @@ class Trial(NamedTuple):
     witness: Witness | None = None
     plan: TrackingPlan | None = None
     face: Face | None = None
+    at_rest: bool = False
 
     @property
     def risk(self) -> float:
@@ -180,9 +181,9 @@ class Attempt:
             f"the tube runs out of room at {self._in_words(choice, worst)}, where it needs "
             f"{'about ' * (plan is None)}{needs[worst]:.3g} and has {max(rooms[worst], 0):.3g}"
         )
-        return Trial(
-            shares.max(), limit, relation, choice.witness, plan, self._face(choice, worst)
-        ), needs.max(axis=0)
+        at_rest = self.course.lasting and self.course.period == 1 and worst[1] > self.course.length
+        blame = self._face(choice, worst), bool(at_rest)
+        return Trial(shares.max(), limit, relation, choice.witness, plan, *blame), needs.max(axis=0)
 
     def _settled(self, relation: NonlinearRelation, z: Array, sizes: Array) -> TrackingPlan | None:
         """The same tube, with F G terms that hold from as early a step as it allows."""

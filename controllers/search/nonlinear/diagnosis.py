@@ -17,6 +17,7 @@ from transys.observers.linearised import LinearisedPlant
 from .attempt import Trial, planned
 
 _SHARES = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_NEARLY = 1.25  # a badness
 
 
 def explained(request: NonlinearRequest, best: Trial, clock: Clock) -> tuple[Trial, str]:
@@ -46,8 +47,8 @@ def _shares_borne(
 ) -> Iterator[tuple[int, int]]:
     """Ever closer places in ``_SHARES``: one at which the proof closes, and one at which it fails.
 
-    To follow a tube for ever costs many times what the stored run does. So that is done only up to
-    the share with which the stored run keeps its room.
+    To follow a tube for ever costs many times what the stored run does. So unless the trial nearly
+    fits, that is done only up to the share with which the stored run keeps its room.
     """
     relation = best.relation
     assert relation is not None
@@ -60,7 +61,7 @@ def _shares_borne(
 
     # A tube is about in proportion to its sources, so the edge is likely to be here.
     likely, failing = int(np.searchsorted(_SHARES, 1 / max(best.badness, 1))), len(_SHARES)
-    if relation.steps is None:
+    if relation.steps is None and best.badness > _NEARLY:
         stored = _bisection(lambda place: closes(place, relation.run.length), likely, failing)
         *_, (_, failing) = stored
         likely = failing

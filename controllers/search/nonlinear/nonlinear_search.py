@@ -1,7 +1,8 @@
 """Design for a nonlinear plant with no grid: try runs of several lengths, until a tube fits one.
 
 1. *Climb.* Longer and longer runs along one way through the regions, until that stops helping.
-2. *Between.* Lengths next to the best, until that stops helping too.
+2. *Between.* Lengths next to the best, until that stops helping too, or the tries since have
+   cost as much as those up to it. Length does little for a tube that is too wide at rest.
 3. *Detours.* The same along a way that avoids the face to blame, from the length that did best.
 4. *Cycles.* All of that again with a run that cycles, if the plant cannot be held at rest.
 
@@ -38,6 +39,7 @@ _COST_PROGRESS = 0.8  # the same for the planner's cost, while there is no run
 _SETBACK = 1.1  # times the least badness: the best length has been passed
 _CLOSE_LENGTHS = 1.12  # between two with this ratio, no other is tried
 _TIGHT = 0.3  # of its guessed margins: the shortest run is passed over if it gives up more
+_LONG_RUN = 100  # steps; one that is longer is too dear to pass over
 _DETOURS = 4
 _DECAYING = 0.998  # the most of its size that a mode keeps in a step
 _PASSED_OVER = NO_RUN - 1
@@ -52,6 +54,8 @@ class _Way:
     waypoints: dict[int, Array | None] = field(default_factory=dict)
     lead: Trial = Trial(np.inf, "")  # noqa: RUF009
     length: int = _FIRST_STEPS  # of the lead, if that has a run; until then, the first to try
+    steps_judged: int = 0  # of all rounds with a run
+    steps_to_the_lead: int = 0  # of those, up to the end of the lead's try
 
 
 class NonlinearSearch:
@@ -113,12 +117,14 @@ class NonlinearSearch:
         length, late = min(way.length, longest), way.length > _FIRST_STEPS
         while length not in tried and stalls < _PATIENCE and not self._solved:
             before = min(tried.values(), default=np.inf)
-            choosy = before > _PASSED_OVER and length < longest
+            choosy = before > _PASSED_OVER and length < min(longest, _LONG_RUN)
             tried[length] = self._attempt(length, cycling, choosy=choosy)
             if _SETBACK * before < tried[length] < _PASSED_OVER:
                 break
             may_be_too_short = before > NO_RUN and not late
             stalls = 0 if may_be_too_short or _is_progress(before, tried[length]) else stalls + 1
+            if stalls and way.lead.at_rest:
+                return
             length = min(round(length * _GROWTH), longest)
         for length, badness in tried.items():
             if badness == _PASSED_OVER and not self._solved:
@@ -127,9 +133,10 @@ class NonlinearSearch:
 
     def _between(self, tried: dict[int, float], cycling: bool) -> None:
         """Stage 2, if the best length has a run, or nearly one."""
-        stalls = 0
+        way, stalls = self._way, 0
         while stalls < _PATIENCE and not self._solved and (length := _next_to_the_best(tried)):
-            if (before := min(tried.values())) > NO_RUN + NEAR_MISS:
+            before = min(tried.values())
+            if before > NO_RUN + NEAR_MISS or way.steps_judged > 2 * way.steps_to_the_lead:
                 return
             tried[length] = self._attempt(length, cycling)
             stalls = 0 if _is_progress(before, tried[length]) else stalls + 1
@@ -150,6 +157,9 @@ class NonlinearSearch:
             pace.append(min([trial.badness, *pace]))
             if _rank(trial) < _rank(way.lead):
                 way.lead, way.length = trial, length if trial.badness < NO_RUN else way.length
+            way.steps_judged += length * (trial.badness < NO_RUN)
+            if way.length == length:
+                way.steps_to_the_lead = way.steps_judged
             if _rank(trial) < _rank(self.best):
                 self.best, self._pace = trial, pace
             if attempt.caution > self._caution:  # the estimates are larger from here on

@@ -161,23 +161,18 @@ class RunSearch:
         """Gains with a fair disk margin come first if they look comfortable. If not, or if they
         fail, the promise comes first, and they get a try on the run that keeps it. But if their run
         is of a length at which the first gains have none, it is they that are improved."""
-        nearly = None
         if robust is not None and robust.comfortable:
+            nearly = None
             with self._trying(robust.gains):
                 self._lengthen(self._errors(robust.weights))
                 nearly = self.best
             if self._solved and self._weights is robust.weights:
                 return
-        if (
-            robust
-            and nearly
-            and nearly.plan
-            and not self._solved
-            and self._has_no_run(first, nearly)
-        ):
-            self.gains, self.best = robust.gains, nearly
-            self._improve()
-        elif not self._solved:
+            if nearly and nearly.plan and not self._solved and self._has_no_run(first, nearly):
+                self.gains, self.best = robust.gains, nearly
+                self._improve()
+                return
+        if not self._solved:
             self._optimise(first)
         if self._solved and (weights := self._weights) is not None:
             if (robust := robust if weights is first else self._robust_gains(weights)) is not None:
