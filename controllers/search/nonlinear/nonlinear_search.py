@@ -136,7 +136,8 @@ class NonlinearSearch:
         way, stalls = self._way, 0
         while stalls < _PATIENCE and not self._solved and (length := _next_to_the_best(tried)):
             before = min(tried.values())
-            if before > NO_RUN + NEAR_MISS or way.steps_judged > 2 * way.steps_to_the_lead:
+            too_dear = way.steps_judged + length > 2 * way.steps_to_the_lead > 0
+            if before > NO_RUN + NEAR_MISS or too_dear:
                 return
             tried[length] = self._attempt(length, cycling)
             stalls = 0 if _is_progress(before, tried[length]) else stalls + 1

@@ -39,9 +39,11 @@ from .tuning import Trial, Tuning
 _FIRST_CORNERS, _HANDED_BACK, _APART = 8, 6, 0.7  # the last is a share of a range's radius
 _WATCHED = 2  # plants, while faces are chosen
 _ROUNDS, _FUSSY_ROUNDS = 10, 4  # in the first, a plant is handed back if it has little comfort
-_PROGRESS, _PATIENCE = 0.1, 2  # a share of the shortfall; and lengths with less
+_PROGRESS, _LENGTH_PROGRESS = 0.1, 0.25  # shares of the shortfall: for a round, and for a length
+_PATIENCE = 2  # lengths with less
 _NEARLY = -0.05  # a merit
 _HOPELESS = -3.0  # a score from which another run will not recover
+_AMPLE, _AMPLE_RISK = 4.0, 0.6  # times the samples' risk; and at most
 _SHRINKINGS, _SHRINKING = 3, 0.7
 
 
@@ -99,7 +101,7 @@ class UncertainSearch:
                 merit = self._at_one_length(attempt, sketch, integral)
                 if self.plan is not None:
                     return True
-                stalls = 0 if merit > best + _PROGRESS * abs(merit) else stalls + 1
+                stalls = 0 if merit > best + _LENGTH_PROGRESS * abs(merit) else stalls + 1
                 if stalls >= _PATIENCE:
                     break
                 best = max(best, merit)
@@ -242,10 +244,15 @@ class UncertainSearch:
         return chosen[:_HANDED_BACK]
 
     def _settle_for_less(self) -> None:
-        """Prove the nearest miss at a lower confidence, so that a refusal can name one."""
-        if self._nearest and not self.request.certain and self._nearest.draft.risk < 0.3:
-            allowed = max(self._nearest.draft.risk, self.request.allowed_risk())
-            self._prove(self._nearest, 2 * allowed, 0)
+        """Prove the nearest miss at a lower confidence, so that a refusal can name one. The proof
+        gets ample room, since a close one takes many more boxes."""
+        if (
+            self._nearest
+            and not self.request.certain
+            and self._nearest.draft.risk < _AMPLE_RISK / 2
+        ):
+            risk = max(self._nearest.draft.risk, self.request.allowed_risk())
+            self._prove(self._nearest, min(_AMPLE * risk, _AMPLE_RISK), 0)
 
     def _suspects(self, point: Array) -> list[tuple[str, Request]]:
         return [(f"for the plant with {self.family.describe(point)}, ", self.request.at(point))]
