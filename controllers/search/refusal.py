@@ -19,6 +19,7 @@ from transys import LTISystem, Unrealizable
 from transys.support.values import listing
 
 _LEAST_USEFUL = 0.01
+_QUICK_TO_REFUTE = 200  # states; with more, a proof of impossibility would overrun the time limit
 _REPEATABLE = 1.01  # a search for a lower confidence takes another path, so name a little less
 
 
@@ -49,6 +50,8 @@ def refusal(request: Request, outcome: Outcome, seconds: float) -> Unrealizable:
     wanted = "with certainty" if request.certain else f"at confidence {request.confidence:.12g}"
     best = None if request.certain else _rounded_confidence(outcome.risk * _REPEATABLE)
     suspects = outcome.suspects or [("", request.asked)] * isinstance(request.plant, LTISystem)
+    if outcome.timed_out and request.plant.state_dimension > _QUICK_TO_REFUTE:
+        suspects = []
     reasons = ((words, impossibility(asked.attainable())) for words, asked in suspects)
     if (reason := next((words + why for words, why in reasons if why), None)) is not None:
         sentences = [f"{request.formula!r} is impossible {wanted}: {reason}"]

@@ -297,6 +297,12 @@ def test_time_is_looked_at_within_each_stage(ticks, monkeypatch):
     assert next(looks) < ticks + 10
 
 
+def test_a_large_plant_that_is_out_of_time_gets_no_proof_of_impossibility(monkeypatch):
+    monkeypatch.delattr("controllers.search.refusal.impossibility")
+    with pytest.raises(Unrealizable, match=r"not solved .* within time_limit"):
+        design(**published.rod(201), time_limit=1e-9)
+
+
 def test_the_papers_method_keeps_a_time_limit_only_if_it_is_given_one(monkeypatch):
     """A made-up clock takes a minute for each look."""
     minutes = itertools.count(0, 60)
