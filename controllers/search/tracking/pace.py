@@ -17,16 +17,18 @@ from .attempt import FAIR_SCORE, GOOD_SCORE, Attempt, Layout, Sketch
 from .result import NO_FIT, Result, level_of
 
 _OF_THE_OVERSTEP = 0.03  # the share to close, while no run fits
-_QUICK = 0.1  # in level: to bear so much more of the error is always progress
+_QUICK, _SLOW = 0.1, 2e-3  # gains in level, which is the logarithm of the error that is borne
 _SETBACK = 0.02  # in level
 _SHORTEST_TOUR = 50
 _NO_FIT_STALLS, _TOUR_STALLS, _SETTLING_STALLS = 2, 3, 3
 
 
 class Pace:
-    """Of one climb, which may go on from a ``last`` result."""
+    """Of one climb, which may go on from a ``last`` result. It is ``patient`` if the gains are as
+    good as they will be. A slow gain then counts too, unless choices make each length dear."""
 
-    def __init__(self, last: Result | None) -> None:
+    def __init__(self, last: Result | None, *, patient: bool) -> None:
+        self._patient = patient
         self._last, self._gain, self.stalls = last, np.inf, 0
         self._level = -np.inf if last is None else level_of(last.sketch.progress)
 
@@ -47,7 +49,9 @@ class Pace:
             stalled = slows and gain <= _OF_THE_OVERSTEP * (NO_FIT - self._level) and not too_short
             allowed = _TOUR_STALLS if attempt.layout.unrolling.has_choices else _NO_FIT_STALLS
         else:
-            stalled = gain < _QUICK or (slows and self._is_hardly_safer(result))
+            patient = self._patient and not attempt.layout.unrolling.has_choices
+            is_small = (gain < _SLOW and slows) or gain == 0 if patient else gain < _QUICK
+            stalled = is_small or (slows and self._is_hardly_safer(result))
             holds_up = sketch is not None and level_of(sketch.progress) > self._level - _SETBACK
             allowed = (
                 _SETTLING_STALLS if stalled and holds_up and settles_slowly(attempt, sketch) else 1

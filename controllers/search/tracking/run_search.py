@@ -301,7 +301,9 @@ class RunSearch:
         """Longer and longer runs, until one fits with comfort, or length no longer helps. If they
         go on ``beyond`` the best one's length, it is the first to beat."""
         lengths = [length for length in self._lengths(cycling) if length > beyond or not beyond]
-        pace = Pace(self.best if beyond else None)
+        pace = Pace(
+            self.best if beyond else None, patient=beyond > 0 or self.gains.own_K is not None
+        )
         for length in lengths:
             last_chance = length == lengths[-1] or pace.stalls > 0
             attempt, sketch = self._sketch(errors, length, cycling, last_chance)

@@ -313,6 +313,11 @@ def test_the_papers_method_keeps_a_time_limit_only_if_it_is_given_one(monkeypatc
         room(**grids, time_limit=200)
 
 
+def test_a_users_gain_is_given_the_time_for_a_wide_start_to_fade():
+    slow, start = LTISystem(0.997, 0.003, F=0.001), Gaussian([0], [[100]])
+    assert solved(slow, "F G a", {"a": Box(-1, 1)}, inputs=Box(-1, 1), initial=start, K=0)
+
+
 def test_a_tour_in_too_much_noise_is_not_lengthened_for_no_gain(monkeypatch):
     lengths, layout = [], RunSearch._layout
     monkeypatch.setattr(
